@@ -1,0 +1,51 @@
+"""Gaussian mixtures by Riemannian optimization, on pymanopt."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rgmm.optimizers import LBFGS, SGD, FiniteSum, WolfeLineSearcher
+
+if TYPE_CHECKING:
+    from rgmm.em import EM
+    from rgmm.estimator import GaussianMixture
+    from rgmm.mixture import Mixture
+    from rgmm.prior import Prior
+    from rgmm.problem import GMMProblem
+    from rgmm.selection import select_n_components
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EM",
+    "LBFGS",
+    "SGD",
+    "FiniteSum",
+    "GMMProblem",
+    "GaussianMixture",
+    "Mixture",
+    "Prior",
+    "WolfeLineSearcher",
+    "select_n_components",
+]
+
+# Loaded on first use, so that users of the optimizers alone never import scikit-learn.
+_HOMES = {
+    "EM": "em",
+    "GMMProblem": "problem",
+    "GaussianMixture": "estimator",
+    "Mixture": "mixture",
+    "Prior": "prior",
+    "select_n_components": "selection",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"rgmm.{_HOMES[name]}"), name)
+    if name in ("datasets", "plot"):
+        return import_module(f"rgmm.{name}")
+    raise AttributeError(f"module 'rgmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "datasets", "optimizers", "plot"])

@@ -1,0 +1,205 @@
+"""Riemannian stochastic gradient descent on a finite sum."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from rgmm.optimizers import geometry
+from rgmm.optimizers.base import IterativeOptimizer, Run, Step, Stop, check_start
+from rgmm.optimizers.options import check_choice, check_count, check_number, make_generator
+from rgmm.optimizers.schedules import ExponentialDecay
+
+Schedule = Callable[[int, int], float]
+
+_RETRACTIONS = {
+    "euclidean": "euclidean_retraction",
+    "exp": "exp",
+    "second-order": "second_order_retraction",
+}
+_MAX_SHUFFLED_TERMS = 2**23  # beyond this, a permutation's memory would grow with the data
+_MAX_HALVINGS = 30
+
+
+class SGD(IterativeOptimizer):
+    """Stochastic gradient descent on a `FiniteSum` or any problem with its interface.
+
+    One iteration is one epoch. Stopping rules, the callback and the history see the epoch's
+    mean batch cost and root-mean-square batch gradient norm. The result, and the history's
+    last entry, are exact.
+
+    Args:
+        max_epochs: How many times to go through the terms.
+        batch_size: Terms per update. The default is `problem.batch_size`, or else 32.
+        step_size: A number, or a function of (update, number of updates). The default is
+            `problem.step_size`, or else exponential decay from an estimate of 1/curvature.
+        retraction: "euclidean", "exp", "second-order", or a function of (point, tangent
+            vector). The default is the manifold's `euclidean_retraction`, or else its
+            `retraction`.
+        precondition: Apply `problem.preconditioner` to each batch gradient.
+        output: "last", or "random" for the iterate of the convergence theorem, picked with
+            probability proportional to 2η − Lη² for step size η.
+        lipschitz: The L of that rule.
+        random_state: Seeds the batches. Every run of one optimizer uses the same ones.
+        **options: Stopping rules, `callback` and `progress`; see `IterativeOptimizer`.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_epochs: int = 20,
+        batch_size: int | None = None,
+        step_size: float | Schedule | None = None,
+        retraction: str | Callable[[Any, Any], Any] | None = None,
+        precondition: bool = True,
+        output: str = "last",
+        lipschitz: float = 0.0,
+        random_state: Any = None,
+        **options: Any,
+    ) -> None:
+        self._max_epochs = check_count("max_epochs", max_epochs)
+        super().__init__(**{"max_iterations": max_epochs + 1, **options})
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+        if step_size is not None and not callable(step_size):
+            check_number("step_size", step_size, positive=True)
+        if retraction is not None and not callable(retraction):
+            check_choice("retraction", retraction, _RETRACTIONS)
+        if lipschitz and output != "random":
+            raise ValueError("lipschitz only weights the random output; add output='random'.")
+        self._batch_size, self._step_size, self._retraction = batch_size, step_size, retraction
+        self._precondition = precondition
+        self._output = check_choice("output", output, ("last", "random"))
+        self._lipschitz = check_number("lipschitz", lipschitz)
+        self._seed = int(make_generator(random_state).integers(2**63))
+
+    @classmethod
+    def paper(cls, *, batch_size: int, **options: Any) -> "SGD":
+        """Hosseini and Sra's plain steps, decaying from 1 to 1e-3. Their batch size is d."""
+        schedule = ExponentialDecay()
+        return cls(batch_size=batch_size, step_size=schedule, precondition=False, **options)
+
+    def _planned_iterations(self) -> int:
+        return self._max_epochs
+
+    def _steps(self, run: Run, point: Any) -> Iterator[Step]:
+        problem, manifold = run.problem, run.problem.manifold
+        if not (hasattr(problem, "n_terms") and hasattr(problem, "evaluate_batch")):
+            raise ValueError(
+                "SGD needs mini-batch gradients: build the problem with rgmm.FiniteSum, or give "
+                "it `n_terms` and `evaluate_batch(point, indices)`."
+            )
+        rng, picker = np.random.default_rng(self._seed).spawn(2)
+        retract = self._resolve_retraction(manifold)
+        batch_size = min(self._batch_size or getattr(problem, "batch_size", 32), problem.n_terms)
+        n_batches = math.ceil(problem.n_terms / batch_size)
+        n_updates = self._max_epochs * n_batches
+
+        first_batch = rng.choice(problem.n_terms, batch_size, replace=False)
+        cost, gradient = _evaluate(run, point, first_batch)
+        norm = float(manifold.norm(point, gradient))
+        check_start(cost, norm)
+        schedule = self._resolve_schedule(run, point, first_batch, gradient)
+        # One flat batch is no proof of a stationary point, so it must not end the run.
+        yield Step(point, cost, norm if norm > self._min_gradient_norm else math.nan)
+
+        update, total_odds, output = 0, 0.0, point
+        for epoch in range(1, self._max_epochs + 1):
+            mean_cost = mean_square = 0.0
+            for indices in _batches(problem.n_terms, n_batches, rng):
+                cost, gradient = _evaluate(run, point, indices)
+                square = float(manifold.inner_product(point, gradient, gradient))
+                if not math.isfinite(cost + square):
+                    raise _divergence(update)
+                mean_cost += cost * len(indices) / problem.n_terms
+                mean_square += square / n_batches
+                rate = check_number("step_size", schedule(update, n_updates), positive=True)
+                if self._output == "random":  # a running draw stays valid if the run stops early
+                    odds = self._odds(rate)
+                    total_odds += odds
+                    output = point if picker.random() * total_odds < odds else output
+                point = _descend(retract, point, self._direction(run, point, gradient), rate)
+                if point is None:
+                    raise _divergence(update)
+                update += 1
+            norm = math.sqrt(mean_square)
+            stop = Stop("max epochs reached", False) if epoch == self._max_epochs else None
+            yield Step(point if self._output == "last" else output, mean_cost, norm, rate * norm, stop)
+
+    def _conclude(self, run: Run, step: Step) -> Step:
+        cost, gradient = run.cost(step.point), run.gradient(step.point)
+        norm = float(run.problem.manifold.norm(step.point, gradient))
+        return step._replace(cost=cost, gradient_norm=norm)
+
+    def _direction(self, run: Run, point: Any, gradient: Any) -> Any:
+        return run.precondition(point, gradient) if self._precondition else gradient
+
+    def _odds(self, rate: float) -> float:
+        if rate * self._lipschitz >= 2:
+            raise ValueError(f"output='random' needs steps below 2/lipschitz; got {rate:g}.")
+        return rate * (2 - self._lipschitz * rate)
+
+    def _resolve_retraction(self, manifold: Any) -> Callable[[Any, Any], Any]:
+        if self._retraction is None:
+            return getattr(manifold, "euclidean_retraction", manifold.retraction)
+        if callable(self._retraction):
+            return self._retraction
+        if not hasattr(manifold, _RETRACTIONS[self._retraction]):
+            raise ValueError(
+                f"{manifold} has no {self._retraction} retraction. Leave `retraction` out to use "
+                "the manifold's own, or pass a function."
+            )
+        return getattr(manifold, _RETRACTIONS[self._retraction])
+
+    def _resolve_schedule(self, run: Run, point: Any, batch: np.ndarray, gradient: Any) -> Schedule:
+        step_size = self._step_size or getattr(run.problem, "step_size", None)
+        if step_size is None:
+            first = self._inverse_curvature(run, point, batch, gradient)
+            return ExponentialDecay(first, first / 1000)
+        return step_size if callable(step_size) else lambda update, n_updates: step_size
+
+    def _inverse_curvature(self, run: Run, point: Any, batch: np.ndarray, gradient: Any) -> float:
+        """A safe first step, from a short power iteration on one batch's gradient differences."""
+        manifold = run.problem.manifold
+        vector, curvature = self._direction(run, point, gradient), 0.0
+        for _ in range(5):
+            norm = float(manifold.norm(point, vector))
+            if not 0 < norm < math.inf:
+                break
+            nearby = manifold.retraction(point, (1e-4 / norm) * vector)
+            moved = geometry.transport(manifold, nearby, point, _evaluate(run, nearby, batch)[1])
+            vector = self._direction(run, point, moved - gradient)
+            curvature = max(curvature, float(manifold.norm(point, vector)) / 1e-4)
+        return 0.5 / curvature if 0 < curvature < math.inf else 1.0
+
+
+def _evaluate(run: Run, point: Any, indices: np.ndarray) -> tuple[float, Any]:
+    run.batch_calls += 1
+    run.batch_share += len(indices) / run.problem.n_terms
+    return run.problem.evaluate_batch(point, indices)
+
+
+def _batches(n_terms: int, n_batches: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """One epoch in batches of nearly equal size, since a small remainder would be noisy."""
+    order = rng.permutation(n_terms) if n_terms <= _MAX_SHUFFLED_TERMS else None
+    for batch in range(n_batches):
+        start, stop = batch * n_terms // n_batches, (batch + 1) * n_terms // n_batches
+        yield rng.integers(n_terms, size=stop - start) if order is None else order[start:stop]
+
+
+def _descend(retract: Callable, point: Any, direction: Any, rate: float) -> Any:
+    """Take a step, halved as often as the retraction reports that it leaves the manifold."""
+    for halvings in range(_MAX_HALVINGS):
+        try:
+            return retract(point, (-rate / 2**halvings) * direction)
+        except np.linalg.LinAlgError:
+            continue
+    return None
+
+
+def _divergence(update: int) -> ValueError:
+    return ValueError(
+        f"SGD diverged at update {update}: the cost or the iterate is no longer finite. "
+        "Use a smaller step_size or a larger batch_size."
+    )
