@@ -1,0 +1,123 @@
+"""What every source of rows shares: weights, sampling, and the count of rows read."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rgmm import kernels
+from rgmm.kernels import Gaussians
+
+if TYPE_CHECKING:
+    from rgmm.data.local import LocalData
+
+
+@dataclass
+class Context:
+    """What a data set shares with its samples and batches."""
+
+    kernel: str
+    n_threads: int
+    rows_read: int = 0
+
+
+class Data(abc.ABC):
+    """Validated rows with optional weights.
+
+    Sums are multiplied by `scale`, so that a sample or batch estimates the whole data's sums.
+    """
+
+    min_batch_size = 1
+
+    def __init__(
+        self, shape: tuple[int, int], weights: np.ndarray | None, scale: float, context: Context
+    ) -> None:
+        self.n_rows, self.n_features = shape
+        self.weights, self.scale, self.context = weights, scale, context
+        self.total = scale * (self.n_rows if weights is None else float(weights.sum()))
+
+    @abc.abstractmethod
+    def fold(self, function: Callable[..., tuple], *arguments: Any, n_components: int = 1) -> tuple:
+        """Add up the tuples `function(rows, weights, *arguments)` over float64 blocks."""
+
+    @abc.abstractmethod
+    def check_values(self) -> None:
+        """Raise a `ValueError` that locates the first unusable value."""
+
+    @abc.abstractmethod
+    def gather(self, indices: np.ndarray) -> np.ndarray:
+        """The rows with these ascending indices, as float64 in this process."""
+
+    @abc.abstractmethod
+    def score_rows(self, function: Callable[[np.ndarray], np.ndarray], work: int) -> np.ndarray:
+        """One number for each row, from `function(block)`."""
+
+    @cached_property
+    def size(self) -> float:
+        """The number of equally weighted rows that would be as informative."""
+        if self.weights is None:
+            return self.n_rows
+        shares = self.weights / self.weights.sum()
+        return 1 / float(shares @ shares)
+
+    def moments(self, gaussians: Gaussians) -> tuple[float, np.ndarray]:
+        return self._sweep(_moments, gaussians, self.context.kernel)
+
+    def moment_derivatives(self, gaussians: Gaussians, forms: np.ndarray) -> np.ndarray:
+        return self._sweep(_moment_derivatives, gaussians, forms)[0]
+
+    def _sweep(self, function: Callable[..., tuple], gaussians: Gaussians, extra: Any) -> Any:
+        self.context.rows_read += self.n_rows
+        sums = self.fold(function, gaussians, extra, n_components=len(gaussians.means))
+        return sums if self.scale == 1 else tuple(self.scale * each for each in sums)
+
+    def batch(self, indices: np.ndarray) -> "Data":
+        """These rows, standing for all rows as if they were drawn uniformly."""
+        indices = np.sort(indices)
+        weights = None if self.weights is None else self.weights[indices]
+        return self._take(indices, weights, self.scale * self.n_rows / len(indices))
+
+    def sample(self, size: int, rng: np.random.Generator) -> "LocalData":
+        """At most `size` rows in memory, standing for all rows."""
+        return self.subset(*self.draw(size, rng))
+
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
+        """Indices and weights of one row from each of `size` stretches of equal weight.
+
+        That covers rows sorted by cluster evenly. With few rows, it is all that have weight.
+        """
+        if self.weights is None:
+            edges = np.arange(min(size, self.n_rows) + 1) * self.n_rows // min(size, self.n_rows)
+            return rng.integers(edges[:-1], edges[1:]), None
+        if np.count_nonzero(self.weights) <= size:
+            indices = np.flatnonzero(self.weights)
+            return indices, self.weights[indices]
+        ends = np.cumsum(self.weights)
+        positions = (np.arange(size) + rng.random(size)) * (ends[-1] / size)
+        drawn = np.searchsorted(ends, positions.clip(np.finfo(float).tiny, ends[-1]))
+        indices, counts = np.unique(drawn, return_counts=True)
+        return indices, counts.astype(float)
+
+    def subset(self, indices: np.ndarray, weights: np.ndarray | None) -> "LocalData":
+        """These rows in memory, with their weights rescaled to the whole data's total."""
+        scale = self.total / (len(indices) if weights is None else float(weights.sum()))
+        return self._local(indices, weights, scale)
+
+    def _take(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "Data":
+        return self._local(indices, weights, scale)
+
+    def _local(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "LocalData":
+        from rgmm.data.local import LocalData
+
+        return LocalData(self.gather(indices), weights, scale, self.context)
+
+
+def _moments(rows: np.ndarray, weights: Any, gaussians: Gaussians, kernel: str) -> tuple:
+    return kernels.load(kernel).moments(rows, weights, gaussians)
+
+
+def _moment_derivatives(rows: np.ndarray, weights: Any, gaussians: Gaussians, forms: Any) -> tuple:
+    return (kernels.blas.moment_derivatives(rows, weights, gaussians, forms),)

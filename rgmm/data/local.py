@@ -1,0 +1,127 @@
+"""Rows in an array or a memory map, read block by block on several threads."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rgmm import kernels
+from rgmm.data.base import Context, Data
+from rgmm.threads import single_threaded_blas, sum_in_order
+
+MAX_MAGNITUDE = 1e150  # squares must stay finite
+
+_MAX_BLOCK_VALUES = 2**19
+_MIN_BLOCK_WORK = 2e6  # below this, handing a block to a thread costs what it saves
+_MIN_BLOCK_ROWS = 256
+
+
+class LocalData(Data):
+    def __init__(
+        self, rows: np.ndarray, weights: np.ndarray | None, scale: float, context: Context
+    ) -> None:
+        super().__init__((rows.shape[0], rows.shape[1]), weights, scale, context)
+        self.rows = rows
+
+    def fold(self, function: Callable[..., tuple], *arguments: Any, n_components: int = 1) -> tuple:
+        work = kernels.row_work(n_components, self.n_features)
+        return fold(self.rows, self.weights, function, arguments, work, self.context.n_threads)
+
+    def check_values(self) -> None:
+        check_values(self.rows, 0, self.context.n_threads)
+
+    def gather(self, indices: np.ndarray) -> np.ndarray:
+        return _as_block(self.rows[indices])
+
+    def score_rows(self, function: Callable[[np.ndarray], np.ndarray], work: int) -> np.ndarray:
+        return map_rows(self.rows, function, (), float, work, self.context.n_threads)
+
+
+def fold(
+    rows: np.ndarray,
+    weights: np.ndarray | None,
+    function: Callable[..., tuple],
+    arguments: tuple,
+    work: int,
+    n_threads: int,
+) -> tuple:
+    def visit(span: slice) -> tuple:
+        some_weights = None if weights is None else weights[span]
+        return function(_as_block(rows[span]), some_weights, *arguments)
+
+    return _visit_blocks(visit, rows, work, n_threads)
+
+
+def map_rows(
+    rows: np.ndarray,
+    function: Callable[[np.ndarray], np.ndarray],
+    row_shape: tuple[int, ...],
+    dtype: type,
+    work: int,
+    n_threads: int,
+    first_row: int | None = 0,
+) -> np.ndarray:
+    """Stack `function(block)`, checking each block while it is in the cache."""
+    result: np.ndarray = np.empty((len(rows), *row_shape), dtype)
+
+    def visit(span: slice) -> tuple:
+        block = _as_block(rows[span])
+        _check_block(block, None if first_row is None else first_row + span.start)
+        result[span] = function(block)
+        return ()
+
+    if len(rows):
+        _visit_blocks(visit, rows, work, n_threads)
+    return result
+
+
+def check_values(rows: np.ndarray, first_row: int, n_threads: int) -> tuple:
+    def visit(span: slice) -> tuple:
+        _check_block(_as_block(rows[span]), first_row + span.start)
+        return ()
+
+    return _visit_blocks(visit, rows, rows.shape[1], n_threads)
+
+
+def _visit_blocks(visit: Callable, rows: np.ndarray, work: int, n_threads: int) -> tuple:
+    with single_threaded_blas():
+        return sum_in_order(visit, _spans(*rows.shape, work), n_threads)
+
+
+@functools.lru_cache(maxsize=32)
+def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
+    """The blocks depend on the job's size alone, so sums do not depend on the thread count."""
+    n_blocks = 1
+    while n_rows >= 2 * n_blocks * _MIN_BLOCK_ROWS and (
+        n_rows * work >= 2 * n_blocks**2 * _MIN_BLOCK_WORK
+        and n_blocks < 64
+        or n_rows * n_features > n_blocks * _MAX_BLOCK_VALUES
+    ):
+        n_blocks *= 2
+    return [slice(i * n_rows // n_blocks, (i + 1) * n_rows // n_blocks) for i in range(n_blocks)]
+
+
+def _as_block(rows: np.ndarray) -> np.ndarray:
+    block = np.ascontiguousarray(rows, dtype=float)
+    return block if block.flags.aligned else block.copy()
+
+
+def _check_block(block: np.ndarray, first_row: int | None) -> None:
+    with np.errstate(all="ignore"):
+        if np.vdot(block, block) <= MAX_MAGNITUDE**2:
+            return
+        unusable = np.argwhere(~(np.abs(block) <= MAX_MAGNITUDE))
+    if not len(unusable):
+        return
+    row, column = unusable[0]
+    value = block[row, column]
+    where = f"column {column}" if first_row is None else f"row {first_row + row}, column {column}"
+    if np.isnan(value):
+        raise ValueError(f"X contains NaN at {where}. Drop such rows, or impute the values.")
+    if np.isinf(value):
+        raise ValueError(f"X contains infinity at {where}. Drop such rows, or clip the values.")
+    raise ValueError(
+        f"X contains {value:g} at {where}, too large to square in float64. Drop such rows, or "
+        f"rescale the column to below {MAX_MAGNITUDE:g}."
+    )
