@@ -65,6 +65,10 @@ class Penalizer(NamedTuple):
     root: np.ndarray  # (d, d), with Λ = root rootᵀ
     ridge: np.ndarray  # the diagonal of R, (d,)
 
+    @property
+    def bounds_covariances(self) -> bool:
+        return bool(self.root.any() or self.ridge.any())
+
     def whitened_ridge(self, components: Components) -> np.ndarray:
         return linalg.gram(components.whiteners * np.sqrt(self.ridge))
 

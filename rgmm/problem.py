@@ -67,11 +67,13 @@ class GMMProblem(pymanopt.Problem):
         self._declare(Objective(data, penalizer, data.total), frame, penalty, backend)
 
     @classmethod
-    def _around(cls, objective: Objective, components: Components) -> "GMMProblem":
-        """The problem in a frame where these components are identity matrices."""
+    def _at(cls, objective: Objective, start: Evaluation) -> tuple["GMMProblem", list]:
+        """The problem in the frame where the start is the identity, and that point."""
         problem = cls.__new__(cls)
-        problem._declare(objective, Frame.around(components), None, "analytic")
-        return problem
+        problem._declare(objective, Frame.around(start.components), None, "analytic")
+        point = problem._point(start.components)
+        problem._recent = ((_key(point), start),)
+        return problem, point
 
     def _declare(self, objective: Objective, frame: Frame, penalty: Any, backend: str) -> None:
         self._objective, self._frame = objective, frame
@@ -188,7 +190,7 @@ class GMMProblem(pymanopt.Problem):
 
     def _evaluate(self, point: Any) -> Evaluation | None:
         """The kernel's pass, shared by all calls at one point; `None` if autograd does it all."""
-        key = (point[0].tobytes(), np.asarray(point[1]).tobytes())
+        key = _key(point)
         for known, evaluation in self._recent:
             if known == key:
                 return evaluation
@@ -232,6 +234,11 @@ class GMMProblem(pymanopt.Problem):
             return sum(term(matrices, logits) for term in terms) / self._objective.total
 
         return pymanopt.Problem(self.manifold, cost)
+
+
+def _key(point: Any) -> tuple[bytes, bytes]:
+    """Points are compared by value, since users edit arrays in place."""
+    return point[0].tobytes(), point[1].tobytes()
 
 
 def _add_costs(evaluation: Evaluation | None, autograd: Any, point: Any) -> float:

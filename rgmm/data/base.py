@@ -1,6 +1,7 @@
 """What every source of rows shares: weights, sampling, and the count of rows read."""
 
 import abc
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,6 +74,12 @@ class Data(abc.ABC):
         self.context.rows_read += self.n_rows
         sums = self.fold(function, gaussians, extra, n_components=len(gaussians.means))
         return sums if self.scale == 1 else tuple(self.scale * each for each in sums)
+
+    def standing_for(self, total: float) -> "Data":
+        """The same rows, scaled to this total weight."""
+        twin = copy.copy(self)
+        twin.scale, twin.total = self.scale * total / self.total, total
+        return twin
 
     def batch(self, indices: np.ndarray) -> "Data":
         """These rows, standing for all rows as if they were drawn uniformly."""

@@ -57,7 +57,7 @@ def training_data(
         n_rows = sum(lengths)
     else:
         n_rows = len(table)
-    weights = _check_weights(sample_weight, n_rows)
+    weights = check_sample_weight(sample_weight, n_rows)
     n_counted = n_rows if weights is None else np.count_nonzero(weights)
     if n_counted < (1 if partial else n_components):
         raise ValueError(
@@ -95,7 +95,7 @@ def _is_mapped(array: Any) -> bool:
     return isinstance(array, mmap.mmap)
 
 
-def _check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
+def check_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
     try:

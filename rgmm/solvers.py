@@ -1,0 +1,211 @@
+"""One local fit from a given start, by any of the estimator's solvers."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymanopt.optimizers import ConjugateGradient, TrustRegions
+
+from rgmm import starts
+from rgmm.components import Components
+from rgmm.em import EM
+from rgmm.objective import Evaluation, Objective
+from rgmm.optimizers import LBFGS, SGD, Iterate, Result, WolfeLineSearcher
+from rgmm.problem import GMMProblem
+
+SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
+
+_WARM_UP_GAIN = 0.01  # while a step of EM gains more than this, no curvature model holds
+_GROWTH = 4
+_SAMPLE_TOLERANCE = 1e-3
+
+
+class Fit(NamedTuple):
+    components: Components
+    costs: list[float]  # the start's, then one for each iteration
+    n_iter: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class LocalSolver:
+    """`solver` is one of `SOLVERS` or a pymanopt optimizer. `report` gets each new cost."""
+
+    solver: Any
+    tol: float
+    max_iter: int
+    rng: np.random.Generator
+    report: Callable[[list[float]], None] | None = None
+
+    def fit(self, objective: Objective, start: Components) -> Fit:
+        if self.solver == "auto" and self.max_iter:
+            start = self._fit_samples(objective, start)
+        return _Descent(objective, start, self).run()
+
+    def _fit_samples(self, objective: Objective, start: Components) -> Components:
+        """Do the early work on growing samples, each to well within its sampling error."""
+        n_components, d = start.means.shape
+        smallest, sizes = starts.sample_size(n_components, d), []
+        size = objective.data.n_rows // _GROWTH
+        while size >= smallest:
+            sizes.append(size)
+            size //= _GROWTH
+        best, proven = start, False
+        for size in reversed(sizes):
+            if size * d > starts.MAX_SAMPLE_VALUES or best.weights.min() * size < d + 1:
+                continue
+            sample = objective.on(objective.data.sample(size, self.rng))
+            if best is not start and not proven:  # a start that was good already must survive
+                proven = sample.evaluate(best).cost < sample.evaluate(start).cost
+                best = best if proven else start
+            error = n_components * (d + 1) * (d + 2) / 4 / size
+            tol = max(self.tol, min(_SAMPLE_TOLERANCE * error, 1e-4))
+            best = LocalSolver("lbfgs", tol, self.max_iter, self.rng).fit(sample, best).components
+        if best is not start and not proven:
+            return min(start, best, key=lambda each: objective.evaluate(each).cost)
+        return best
+
+
+class _Descent:
+    """The state of one local fit on one objective."""
+
+    def __init__(self, objective: Objective, start: Components, options: LocalSolver) -> None:
+        self.objective, self.options = objective, options
+        self.at = objective.evaluate(start)
+        if self.at.cost == math.inf:
+            raise np.linalg.LinAlgError("The cost overflows at the start")
+        self.costs, self.n_iter = [self.at.cost], 0
+
+    @property
+    def remaining(self) -> int:
+        return self.options.max_iter - self.n_iter
+
+    def run(self) -> Fit:
+        solver, converged = self.options.solver, False
+        if not isinstance(solver, str):
+            converged = self.run_instance(solver) if self.remaining else False
+            return Fit(self.at.components, self.costs, self.n_iter, converged)
+        if solver == "sgd" and self.remaining and not self.warm_up():
+            self.optimize(self.sgd)
+        method = {"cg": self.cg, "trust-regions": self.trust_regions, "em": self.em}
+        while self.remaining and not converged:
+            converged = self.warm_up()
+            if self.remaining and not converged:
+                # A run that stalls has outgrown its frame. The next one gets a new frame.
+                converged = self.optimize(method.get(solver, self.lbfgs))
+        # The last pass has already paid for one more step, which makes the moments exact.
+        components = self.objective.em_step(self.at) if converged else self.at.components
+        return Fit(components, self.costs, self.n_iter, converged)
+
+    def record(self, cost: float) -> None:
+        self.costs.append(cost)
+        self.n_iter += 1
+        if self.options.report:
+            self.options.report(self.costs)
+
+    def warm_up(self) -> bool:
+        """Take steps of EM while they gain much. Return whether that was enough."""
+        gain = math.inf
+        while self.remaining and gain > max(_WARM_UP_GAIN, self.options.tol):
+            before, self.at = self.at.cost, self.objective.evaluate(self.objective.em_step(self.at))
+            if self.at.cost == math.inf:
+                raise np.linalg.LinAlgError("The cost overflows")
+            gain = before - self.at.cost
+            self.record(self.at.cost)
+        return gain < self.options.tol * 1e-3 or gain <= 0
+
+    def optimize(self, method: Callable[[GMMProblem, Any], tuple[Any, bool]]) -> bool:
+        problem, point = GMMProblem._at(self.objective, self.at)
+        point, converged = method(problem, point)
+        evaluation = problem._evaluate(point)
+        assert isinstance(evaluation, Evaluation)
+        self.at = evaluation
+        return converged
+
+    def callback(self, iterate: Iterate) -> None:
+        if iterate.iteration:
+            self.record(iterate.cost)
+
+    def run_ours(self, kind: type, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+        tol = self.options.tol
+        result = kind(
+            min_cost_decrease=tol,
+            min_gradient_norm=0.0,
+            max_iterations=self.remaining,
+            callback=self.callback,
+        ).run(problem, initial_point=point)
+        return result.point, result.converged
+
+    def lbfgs(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+        return self.run_ours(LBFGS, problem, point)
+
+    def em(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+        return self.run_ours(EM, problem, point)
+
+    def sgd(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+        epochs = min(20, self.remaining)
+        optimizer = SGD(max_epochs=epochs, random_state=self.options.rng, callback=self.callback)
+        return optimizer.run(problem, initial_point=point).point, False
+
+    def cg(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+        searcher = _StoppingSearcher(problem, self)
+        optimizer = ConjugateGradient(
+            line_searcher=searcher, max_iterations=self.remaining + 1, **_NO_LIMITS
+        )
+        with np.errstate(all="ignore"):  # pymanopt divides by zero after a step of zero
+            return optimizer.run(problem, initial_point=point).point, searcher.converged
+
+    def trust_regions(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+        # pymanopt has no rule for the cost. A gradient of norm g leaves about g²/curvature.
+        limits = {**_NO_LIMITS, "min_gradient_norm": max(math.sqrt(self.options.tol) / 30, 1e-9)}
+        optimizer = TrustRegions(max_iterations=self.remaining, **limits)
+        with np.errstate(all="ignore"):
+            result = optimizer.run(problem, initial_point=point)
+        self.record(result.cost)
+        self.n_iter += result.iterations - 1
+        return result.point, result.gradient_norm < limits["min_gradient_norm"]
+
+    def run_instance(self, optimizer: Any) -> bool:
+        """The user's optimizer runs once, by its own rules, and is left as it was."""
+
+        def method(problem: GMMProblem, point: Any) -> tuple[Any, bool]:
+            result = copy.copy(optimizer).run(problem, initial_point=point)
+            ours = isinstance(result, Result)
+            for cost in result.history.cost[1:] if ours else [result.cost]:
+                self.record(cost)
+            self.n_iter = result.iterations
+            met = any(rule in result.stopping_criterion for rule in ("min grad norm", "min step"))
+            return result.point, result.converged if ours else met
+
+        return self.optimize(method)
+
+
+_NO_LIMITS = {
+    "max_time": math.inf,
+    "max_cost_evaluations": math.inf,
+    "min_gradient_norm": 1e-14,
+    "verbosity": 0,
+}
+
+
+class _StoppingSearcher:
+    """Gives pymanopt's CG a rule for the cost: once it has settled, the next step is zero."""
+
+    def __init__(self, problem: GMMProblem, descent: _Descent) -> None:
+        self._searcher = WolfeLineSearcher(gradient=problem.riemannian_gradient)
+        self._descent, self.converged = descent, False
+
+    def __deepcopy__(self, memo: dict) -> "_StoppingSearcher":
+        return self
+
+    def search(self, cost: Callable, manifold: Any, x: Any, d: Any, f0: float, df0: float) -> tuple:
+        if self.converged:
+            return 0.0, x
+        step_size, point = self._searcher.search(cost, manifold, x, d, f0, df0)
+        self._descent.record(cost(point))
+        decrease = f0 - self._descent.costs[-1] if step_size else abs(df0)
+        self.converged = decrease < self._descent.options.tol
+        return step_size, point
