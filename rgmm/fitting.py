@@ -85,22 +85,19 @@ class Fitter:
         report = self._report if options.verbose else None
         solver = LocalSolver(options.solver, options.tol, options.max_iter, self._rng, report)
         with numerics(self.penalizer):
-            best = None
+            fits = []
             for number, start in enumerate(self._starts(previous)):
                 if options.verbose:
                     print(f"Initialization {number}")
                 fit = solver.fit(self._objective, start)
                 if options.verbose:
                     print(f"Initialization {'converged' if fit.converged else 'did not converge'}.")
-                if not self._collapsed(fit) and (best is None or fit.costs[-1] < best.costs[-1]):
-                    best = fit
-            if best is None:
-                raise np.linalg.LinAlgError
+                if not self.penalizer.collapsed(fit.components, self._scales):
+                    fits.append(fit)
+            if not fits:
+                raise ValueError(_COLLAPSE)
+            best = min(fits, key=lambda fit: fit.costs[-1])
             return Mixture._from_components(best.components), best
-
-    def _collapsed(self, fit: Fit) -> bool:
-        variances = linalg.diagonal(fit.components.factors) ** 2
-        return not self.penalizer.bounds_covariances and (variances < self._scales.floor / 1e4).any()
 
     def _report(self, costs: list[float]) -> None:
         if (iteration := len(costs) - 1) % self._options.verbose_interval == 0:

@@ -69,6 +69,12 @@ class Penalizer(NamedTuple):
     def bounds_covariances(self) -> bool:
         return bool(self.root.any() or self.ridge.any())
 
+    def collapsed(self, components: Components, scales: Scales) -> bool:
+        """Whether a component has become flat, with nothing here to stop it."""
+        if self.bounds_covariances:
+            return False
+        return bool((linalg.diagonal(components.factors) ** 2 < 1e-4 * scales.floor).any())
+
     def whitened_ridge(self, components: Components) -> np.ndarray:
         return linalg.gram(components.whiteners * np.sqrt(self.ridge))
 

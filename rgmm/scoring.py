@@ -12,10 +12,15 @@ def log_density(gaussians: Gaussians, kernel: str, rows: np.ndarray) -> np.ndarr
     return result
 
 
+def both(gaussians: Gaussians, kernel: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log-density and the responsibilities."""
+    results = np.empty(len(rows)), np.empty((len(rows), len(gaussians.offsets)))
+    kernels.load(kernel).score(rows, gaussians, *results)
+    return results
+
+
 def responsibilities(gaussians: Gaussians, kernel: str, rows: np.ndarray) -> np.ndarray:
-    result = np.empty((len(rows), len(gaussians.offsets)))
-    kernels.load(kernel).score(rows, gaussians, np.empty(len(rows)), result)
-    return result
+    return both(gaussians, kernel, rows)[1]
 
 
 def labels(gaussians: Gaussians, kernel: str, rows: np.ndarray) -> np.ndarray:

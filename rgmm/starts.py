@@ -30,8 +30,7 @@ class Starter:
     ) -> None:
         self._rows, self._n_components = sample.rows, n_components
         self._scales, self._rng = scales, rng
-        weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
-        self._weights = weights / weights.mean()
+        self._weights = sample.relative_weights()
 
     def start(self, kind: str) -> Components:
         if kind == "random":

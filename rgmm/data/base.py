@@ -53,8 +53,8 @@ class Data(abc.ABC):
         """The rows with these ascending indices, as float64 in this process."""
 
     @abc.abstractmethod
-    def score_rows(self, function: Callable[[np.ndarray], np.ndarray], work: int) -> np.ndarray:
-        """One number for each row, from `function(block)`."""
+    def map_rows(self, function: Callable, work: int, row_shape: tuple = ()) -> np.ndarray:
+        """Stack `function(block)` in this process. `work` is what one row costs."""
 
     @cached_property
     def size(self) -> float:
@@ -63,6 +63,10 @@ class Data(abc.ABC):
             return self.n_rows
         shares = self.weights / self.weights.sum()
         return 1 / float(shares @ shares)
+
+    def relative_weights(self) -> np.ndarray:
+        """Weights with a mean of 1."""
+        return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
 
     def moments(self, gaussians: Gaussians) -> tuple[float, np.ndarray]:
         return self._sweep(_moments, gaussians, self.context.kernel)

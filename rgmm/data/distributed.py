@@ -51,8 +51,8 @@ class DaskData(Data):
         pairs = _compute(self._select(indices)[0])
         return np.concatenate([rows for rows, _ in pairs], dtype=float)
 
-    def score_rows(self, function: Callable[[np.ndarray], np.ndarray], work: int) -> np.ndarray:
-        scores = [_task(_score, block, function, work) for block in self._blocks]
+    def map_rows(self, function: Callable, work: int, row_shape: tuple = ()) -> np.ndarray:
+        scores = [_task(_map, block, function, work, row_shape) for block in self._blocks]
         return np.concatenate(_compute(scores))
 
     def _take(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> Data:
@@ -132,8 +132,8 @@ def _pick(block: tuple, indices: np.ndarray) -> tuple:
     return tuple(None if part is None else part[indices] for part in block)
 
 
-def _score(block: tuple, function: Callable, work: int) -> np.ndarray:
-    return local.map_rows(block[0], function, (), float, work, 1)
+def _map(block: tuple, function: Callable, work: int, row_shape: tuple) -> np.ndarray:
+    return local.map_rows(block[0], function, tuple(row_shape), float, work, 1)
 
 
 def _fault(block: tuple, first_row: int) -> str | None:

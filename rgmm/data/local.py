@@ -1,6 +1,7 @@
 """Rows in an array or a memory map, read block by block on several threads."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ MAX_MAGNITUDE = 1e150  # squares must stay finite
 _MAX_BLOCK_VALUES = 2**19
 _MIN_BLOCK_WORK = 2e6  # below this, handing a block to a thread costs what it saves
 _MIN_BLOCK_ROWS = 256
+_MAX_BLOCKS_FOR_THREADS = 128
 
 
 class LocalData(Data):
@@ -34,8 +36,8 @@ class LocalData(Data):
     def gather(self, indices: np.ndarray) -> np.ndarray:
         return _as_block(self.rows[indices])
 
-    def score_rows(self, function: Callable[[np.ndarray], np.ndarray], work: int) -> np.ndarray:
-        return map_rows(self.rows, function, (), float, work, self.context.n_threads)
+    def map_rows(self, function: Callable, work: int, row_shape: tuple = ()) -> np.ndarray:
+        return map_rows(self.rows, function, row_shape, float, work, self.context.n_threads)
 
 
 def fold(
@@ -92,13 +94,10 @@ def _visit_blocks(visit: Callable, rows: np.ndarray, work: int, n_threads: int) 
 @functools.lru_cache(maxsize=32)
 def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
     """The blocks depend on the job's size alone, so sums do not depend on the thread count."""
-    n_blocks = 1
-    while n_rows >= 2 * n_blocks * _MIN_BLOCK_ROWS and (
-        n_rows * work >= 2 * n_blocks**2 * _MIN_BLOCK_WORK
-        and n_blocks < 64
-        or n_rows * n_features > n_blocks * _MAX_BLOCK_VALUES
-    ):
-        n_blocks *= 2
+    for_threads = min(math.sqrt(2 * n_rows * work / _MIN_BLOCK_WORK), _MAX_BLOCKS_FOR_THREADS)
+    for_memory = 2 * n_rows * n_features / _MAX_BLOCK_VALUES
+    wanted = min(max(for_threads, for_memory), n_rows / _MIN_BLOCK_ROWS)
+    n_blocks = 2 ** int(math.log2(max(wanted, 1)))
     return [slice(i * n_rows // n_blocks, (i + 1) * n_rows // n_blocks) for i in range(n_blocks)]
 
 
