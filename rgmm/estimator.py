@@ -161,7 +161,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         score = fitting.mean_log_density(mixture, data)
         if X is not None:
             validate_data(self, _columns_of(X, table), skip_check_array=True)
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         self.converged_, self.n_iter_, self.lower_bound_ = fit.converged, fit.n_iter, score
         self.lower_bounds_ = [score + (fit.costs[-1] - cost) for cost in fit.costs[1:]]
         self._stream = stream._asdict()

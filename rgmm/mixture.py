@@ -153,7 +153,7 @@ class Mixture:
         in_range = integers and -d <= indices.min() and indices.max() < d
         if not in_range or len(set(indices % d)) < len(indices):
             raise ValueError(
-                f"columns must be one or more distinct integer positions below {d}; got {columns!r}."
+                f"columns must be distinct integer positions below {d}; got {columns!r}."
             )
         return indices % d
 

@@ -41,7 +41,7 @@ class GMMProblem(pymanopt.Problem):
         n_jobs: Threads for each pass. The default is every core.
     """
 
-    step_size = ExponentialDecay(0.7, 0.02)  # SGD's default; a preconditioned step of 1 is EM's
+    step_size = ExponentialDecay(0.7, 0.05)  # SGD's default; a preconditioned step of 1 is EM's
 
     def __init__(
         self,
@@ -87,7 +87,9 @@ class GMMProblem(pymanopt.Problem):
             manifold,
             declared(lambda S, logits: self._cost_at([S, logits])),
             euclidean_gradient=declared(lambda S, logits: self._euclidean_gradient_at([S, logits])),
-            euclidean_hessian=declared(lambda *both: self._euclidean_hessian_at(both[:2], both[2:])),
+            euclidean_hessian=declared(
+                lambda *both: self._euclidean_hessian_at(both[:2], both[2:])
+            ),
             preconditioner=self._precondition,
         )
 
@@ -99,8 +101,9 @@ class GMMProblem(pymanopt.Problem):
     @property
     def batch_size(self) -> int:
         """SGD's default: enough rows for every covariance, and to outweigh a step's overhead."""
-        rows = max(4 * self.n_components * (self.n_features + 1), 256, self.n_terms // 64)
-        return max(min(rows, 2**14), self._objective.data.min_batch_size)
+        per_covariance = 16 * self.n_components * (self.n_features + 1)
+        per_epoch = min(self.n_terms // 32, 2**15)
+        return max(per_covariance, per_epoch, self._objective.data.min_batch_size)
 
     def to_mixture(self, point: Any) -> Mixture:
         self.manifold.check_point(point)
@@ -120,11 +123,12 @@ class GMMProblem(pymanopt.Problem):
         """The paper's start: the best k-means++ candidate by cost, on a sample if n is large."""
         check_count("n_candidates", n_candidates)
         rng, data = make_generator(random_state), self._objective.data
-        sample = data.sample(starts.sample_size(self.n_components, self.n_features), rng)
-        starter = starts.Starter(sample, self.n_components, self._scales, rng)
+        size = starts.sample_size(self.n_components, self.n_features)
+        starter = starts.Starter(data.sample(size, rng), self.n_components, self._scales, rng)
+        judge = self._objective.on(data.sample(size, rng))  # new rows do not reward overfitting
         with single_threaded_blas():
-            candidates = (starter.start("k-means++") for _ in range(n_candidates))
-            evaluations = map(self._objective.on(sample).evaluate, candidates)
+            candidates = (starter.start("kmeans") for _ in range(n_candidates))
+            evaluations = map(judge.evaluate, candidates)
             return self._point(min(evaluations, key=lambda each: each.cost).components)
 
     @property
@@ -204,8 +208,9 @@ class GMMProblem(pymanopt.Problem):
     def _components(self, point: Any) -> Components:
         if not self.manifold.contains(point):
             self.manifold.check_point(point)
+        factors, inverses = self.manifold.matrices.factorize(point[0])
         with np.errstate(all="ignore"):
-            return self._frame.components(*self.manifold.matrices.factorize(point[0]), point[1])
+            return self._frame.components(factors, inverses, point[1])
 
     def _point(self, components: Components) -> list[np.ndarray]:
         point = self._frame.point(components)
@@ -227,7 +232,7 @@ class GMMProblem(pymanopt.Problem):
         if not self._analytic:
             terms.append(reference.make_cost(data, self._objective.penalizer, self._frame))
         if self._penalty is not None:
-            terms.append(lambda *at: self._penalty(*reference.mixture_parameters(*at, self._frame)))
+            terms.append(lambda *at: self._penalty(*reference.mixture_parameters(self._frame, *at)))
 
         @pymanopt.function.autograd(self.manifold)
         def cost(matrices: Any, logits: Any) -> Any:

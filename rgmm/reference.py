@@ -37,13 +37,15 @@ def make_cost(data: Data, penalizer: Penalizer, frame: Frame) -> Callable[[Any, 
             distances = anp.sum(anp.dot(y, inverse) * y, axis=1) + anp.sum(R * inverse)
             log_q = (1 - d * np.log(2 * np.pi) - log_det - distances) / 2
             log_terms.append(log_alpha[j] + log_q)
-            penalty -= (rho * log_det + anp.sum(Psi * inverse) - (rho - kappa) * anp.log(S[d, d])) / 2
+            penalty -= (
+                rho * log_det + anp.sum(Psi * inverse) - (rho - kappa) * anp.log(S[d, d])
+            ) / 2
         return -(anp.dot(row_weights, logsumexp(anp.stack(log_terms), axis=0)) + penalty)
 
     return cost
 
 
-def mixture_parameters(matrices: Any, logits: Any, frame: Frame) -> tuple[Any, Any, Any]:
+def mixture_parameters(frame: Frame, matrices: Any, logits: Any) -> tuple[Any, Any, Any]:
     """Differentiable weights, means and covariances, in the user's units."""
     d = frame.centres.shape[1]
     S = anp.reshape(matrices, (-1, d + 1, d + 1))

@@ -18,7 +18,9 @@ class Regression:
         order, split = np.concatenate([self.rest, given]), len(self.rest)
         factors = linalg.upper_factor(covariances[:, order][:, :, order])
         self.factors = factors[:, :split, :split]
-        self._marginal = Components.from_factors(weights, means[:, given], factors[:, split:, split:])
+        self._marginal = Components.from_factors(
+            weights, means[:, given], factors[:, split:, split:]
+        )
         self._slopes = linalg.transpose(factors[:, :split, split:] @ self._marginal.whiteners)
         self._intercepts = means[:, None, self.rest]
 

@@ -20,7 +20,8 @@ SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
 
 _WARM_UP_GAIN = 0.01  # while a step of EM gains more than this, no curvature model holds
 _GROWTH = 4
-_SAMPLE_TOLERANCE = 1e-3
+_MIN_ROWS_PER_DIMENSION = 4
+_SAMPLE_TOLERANCE = 3e-3  # as a share of the sampling error
 
 
 class Fit(NamedTuple):
@@ -41,32 +42,7 @@ class LocalSolver:
     report: Callable[[list[float]], None] | None = None
 
     def fit(self, objective: Objective, start: Components) -> Fit:
-        if self.solver == "auto" and self.max_iter:
-            start = self._fit_samples(objective, start)
         return _Descent(objective, start, self).run()
-
-    def _fit_samples(self, objective: Objective, start: Components) -> Components:
-        """Do the early work on growing samples, each to well within its sampling error."""
-        n_components, d = start.means.shape
-        smallest, sizes = starts.sample_size(n_components, d), []
-        size = objective.data.n_rows // _GROWTH
-        while size >= smallest:
-            sizes.append(size)
-            size //= _GROWTH
-        best, proven = start, False
-        for size in reversed(sizes):
-            if size * d > starts.MAX_SAMPLE_VALUES or best.weights.min() * size < d + 1:
-                continue
-            sample = objective.on(objective.data.sample(size, self.rng))
-            if best is not start and not proven:  # a start that was good already must survive
-                proven = sample.evaluate(best).cost < sample.evaluate(start).cost
-                best = best if proven else start
-            error = n_components * (d + 1) * (d + 2) / 4 / size
-            tol = max(self.tol, min(_SAMPLE_TOLERANCE * error, 1e-4))
-            best = LocalSolver("lbfgs", tol, self.max_iter, self.rng).fit(sample, best).components
-        if best is not start and not proven:
-            return min(start, best, key=lambda each: objective.evaluate(each).cost)
-        return best
 
 
 class _Descent:
@@ -88,6 +64,8 @@ class _Descent:
         if not isinstance(solver, str):
             converged = self.run_instance(solver) if self.remaining else False
             return Fit(self.at.components, self.costs, self.n_iter, converged)
+        if solver == "auto":
+            self.fit_samples()
         if solver == "sgd" and self.remaining and not self.warm_up():
             self.optimize(self.sgd)
         method = {"cg": self.cg, "trust-regions": self.trust_regions, "em": self.em}
@@ -106,16 +84,53 @@ class _Descent:
         if self.options.report:
             self.options.report(self.costs)
 
+    def em_step(self) -> float:
+        """Take one step, and return its gain."""
+        before, self.at = self.at.cost, self.objective.evaluate(self.objective.em_step(self.at))
+        if self.at.cost == math.inf:
+            raise np.linalg.LinAlgError("The cost overflows")
+        self.record(self.at.cost)
+        return before - self.at.cost
+
     def warm_up(self) -> bool:
-        """Take steps of EM while they gain much. Return whether that was enough."""
-        gain = math.inf
-        while self.remaining and gain > max(_WARM_UP_GAIN, self.options.tol):
-            before, self.at = self.at.cost, self.objective.evaluate(self.objective.em_step(self.at))
-            if self.at.cost == math.inf:
-                raise np.linalg.LinAlgError("The cost overflows")
-            gain = before - self.at.cost
-            self.record(self.at.cost)
-        return gain < self.options.tol * 1e-3 or gain <= 0
+        """Take steps of EM while they gain much. Return whether they left nothing to gain."""
+        while self.remaining:
+            if self.promise() < max(_WARM_UP_GAIN, self.options.tol):
+                return False
+            if self.em_step() <= self.options.tol * 1e-3:
+                return True
+        return False
+
+    def promise(self) -> float:
+        """About what a step of EM would gain, from the gradient alone."""
+        matrices = self.objective.gradient(self.at)[0]
+        shares = self.at.counts / self.objective.total + 1 / self.objective.data.n_rows
+        return float(np.einsum("kij,kij->k", matrices, matrices) @ (1 / shares))
+
+    def fit_samples(self) -> None:
+        """Do the early work on growing samples, each to well within its sampling error."""
+        n_components, d = self.at.components.means.shape
+        sizes = _sample_sizes(self.objective.data.n_rows, n_components, d)
+        # A component with few rows would starve on a sample, so let it grow on all rows first.
+        needed = _MIN_ROWS_PER_DIMENSION * (d + 1) * self.objective.total
+        while sizes and self.remaining and self.at.counts.min() * sizes[-1] < needed:
+            if self.promise() < _WARM_UP_GAIN:
+                return
+            self.em_step()
+        best = start = self.objective.em_step(self.at)
+        for size in sizes if self.remaining else ():
+            error = n_components * (d + 1) * (d + 2) / 4 / size
+            too_noisy = error > 10 * self.promise()  # it would spoil a start this good
+            if too_noisy or best.weights.min() * size < _MIN_ROWS_PER_DIMENSION * (d + 1):
+                continue
+            tol = max(self.options.tol, _SAMPLE_TOLERANCE * min(error, 0.3))
+            options = LocalSolver("lbfgs", tol, self.remaining, self.options.rng)
+            sample = self.objective.on(self.objective.data.sample(size, self.options.rng))
+            fitted = options.fit(sample, best).components
+            best = fitted if fitted.weights.min() * size > 2 * (d + 1) else best
+        if best is not start and (at := self.objective.evaluate(best)).cost < self.at.cost:
+            self.at = at
+            self.record(at.cost)
 
     def optimize(self, method: Callable[[GMMProblem, Any], tuple[Any, bool]]) -> bool:
         problem, point = GMMProblem._at(self.objective, self.at)
@@ -151,7 +166,7 @@ class _Descent:
         return optimizer.run(problem, initial_point=point).point, False
 
     def cg(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
-        searcher = _StoppingSearcher(problem, self)
+        searcher = SettlingSearcher(problem, self.options.tol, self.record)
         optimizer = ConjugateGradient(
             line_searcher=searcher, max_iterations=self.remaining + 1, **_NO_LIMITS
         )
@@ -183,6 +198,14 @@ class _Descent:
         return self.optimize(method)
 
 
+def _sample_sizes(n_rows: int, n_components: int, n_features: int) -> list[int]:
+    sizes, size = [], min(n_rows // _GROWTH, starts.MAX_SAMPLE_VALUES // n_features)
+    while size >= starts.sample_size(n_components, n_features):
+        sizes.append(size)
+        size //= _GROWTH
+    return sizes[::-1]
+
+
 _NO_LIMITS = {
     "max_time": math.inf,
     "max_cost_evaluations": math.inf,
@@ -191,21 +214,21 @@ _NO_LIMITS = {
 }
 
 
-class _StoppingSearcher:
-    """Gives pymanopt's CG a rule for the cost: once it has settled, the next step is zero."""
+class SettlingSearcher:
+    """Gives pymanopt's CG a rule for the cost: once that has settled, the next step is zero."""
 
-    def __init__(self, problem: GMMProblem, descent: _Descent) -> None:
+    def __init__(self, problem: Any, tol: float, record: Callable[[float], None]) -> None:
         self._searcher = WolfeLineSearcher(gradient=problem.riemannian_gradient)
-        self._descent, self.converged = descent, False
+        self._tol, self._record, self.converged = tol, record, False
 
-    def __deepcopy__(self, memo: dict) -> "_StoppingSearcher":
+    def __deepcopy__(self, memo: dict) -> "SettlingSearcher":
         return self
 
     def search(self, cost: Callable, manifold: Any, x: Any, d: Any, f0: float, df0: float) -> tuple:
         if self.converged:
             return 0.0, x
         step_size, point = self._searcher.search(cost, manifold, x, d, f0, df0)
-        self._descent.record(cost(point))
-        decrease = f0 - self._descent.costs[-1] if step_size else abs(df0)
-        self.converged = decrease < self._descent.options.tol
+        reached = cost(point)
+        self._record(reached)
+        self.converged = (f0 - reached if step_size else abs(df0)) < self._tol
         return step_size, point

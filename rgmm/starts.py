@@ -14,7 +14,7 @@ SKLEARN_KINDS = ("kmeans", "k-means++", "random", "random_from_data")
 # Each suits other data: blobs, one centre at many scales, stripes, and outliers.
 VARIED_KINDS = ("kmeans", "shells", "whitened", "random_from_data")
 
-MAX_SAMPLE_VALUES = 2**23
+MAX_SAMPLE_VALUES = 2**24
 _LLOYD_STEPS = 4
 
 
@@ -50,7 +50,7 @@ class Starter:
         return _nearest(self._standardized, self._scales.standardize(means) / self._spreads)
 
     def from_labels(self, labels: np.ndarray) -> Components:
-        """One Gaussian for each group of rows, with one more row's worth of local covariance."""
+        """One Gaussian for each group of rows, with one more row's worth of a typical group."""
         n_components, d = self._n_components, self._rows.shape[1]
         counts, means = np.zeros(n_components), np.empty((n_components, d))
         scatters = np.tile(self._scales.covariance, (n_components, 1, 1))
@@ -65,7 +65,12 @@ class Starter:
             shift = weights @ offsets / counts[j]
             means[j] = first + shift
             scatters[j] += linalg.gram((offsets - shift).T * np.sqrt(weights))
-        covariances = scatters / (counts + 1)[:, None, None] + np.diag(self._scales.floor)
+        covariances = scatters / (counts + 1)[:, None, None]
+        # A group of fewer than d rows would be too flat ever to attract another row.
+        order = np.argsort((linalg.diagonal(covariances) / self._scales.widths**2).sum(axis=1))
+        median = order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2 - 1e-6)]
+        covariances += covariances[median] / (counts + 1)[:, None, None]
+        covariances += np.diag(self._scales.floor)
         factors = linalg.upper_factor(linalg.inflate(covariances))
         return Components.from_factors(counts + 0.01, means, factors)
 

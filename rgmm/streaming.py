@@ -31,7 +31,9 @@ class Stream(NamedTuple):
 
     @classmethod
     def after(cls, options: "GaussianMixture", data: Data, penalizer: Penalizer) -> "Stream":
-        return cls(data.n_rows, data.total, penalizer._asdict(), _settings(options), None, data.n_rows)
+        return cls(
+            data.n_rows, data.total, penalizer._asdict(), _settings(options), None, data.n_rows
+        )
 
     def learn(
         self, options: "GaussianMixture", mixture: Mixture | None, batch: Data
@@ -50,11 +52,17 @@ class Stream(NamedTuple):
             return fitter.run(None)[0], stream._replace(n_rows=n_rows, total=total, held=held)
 
         # An automatic prior is fixed once, or each small batch would bring its own objective.
-        if self.penalizer and isinstance(options.prior, str) and self.settings == _settings(options):
+        if (
+            self.penalizer
+            and isinstance(options.prior, str)
+            and self.settings == _settings(options)
+        ):
             penalizer = Penalizer(**self.penalizer)
         else:
             penalizer = fitting.Fitter(options, batch).penalizer
-        stream = Stream(n_rows, total, penalizer._asdict(), _settings(options), held, self.n_searched)
+        stream = Stream(
+            n_rows, total, penalizer._asdict(), _settings(options), held, self.n_searched
+        )
         with fitting.numerics(penalizer):
             components = stream._step(mixture._components, batch, penalizer)
             return Mixture._from_components(components), stream

@@ -43,7 +43,9 @@ class DaskData(Data):
 
     def check_values(self) -> None:
         starts = map(int, self._starts)
-        faults = _compute([_task(_fault, *each) for each in zip(self._blocks, starts, strict=False)])
+        faults = _compute(
+            [_task(_fault, *each) for each in zip(self._blocks, starts, strict=False)]
+        )
         for fault in filter(None, faults):
             raise ValueError(fault)
 

@@ -111,7 +111,7 @@ def check_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray | None:
         )
     for row in np.flatnonzero(~((weights >= 0) & (weights < np.inf)))[:1]:
         raise ValueError(
-            f"sample_weight is {weights[row]} at row {row}. Weights must be finite and not negative."
+            f"sample_weight is {weights[row]} at row {row}. Use finite weights of at least 0."
         )
     if not weights.any():
         raise ValueError("sample_weight is zero for all rows. Give some row a positive weight.")

@@ -9,6 +9,7 @@ import os
 from importlib import import_module
 from types import ModuleType
 
+from rgmm.extras import require
 from rgmm.kernels import blas
 from rgmm.kernels.blas import Gaussians
 
@@ -27,10 +28,8 @@ def choose(n_rows: int, n_components: int, n_features: int) -> str:
     forced = os.environ.get("RGMM_KERNEL")
     if forced and forced not in ("numpy", "numba"):
         raise ValueError(f"RGMM_KERNEL must be 'numpy', 'numba' or unset; got {forced!r}.")
-    if forced == "numba" and load("numba") is blas:
-        raise ImportError(
-            'RGMM_KERNEL=numba needs the "fast" extra: run `pip install numba`, or unset it.'
-        )
+    if forced == "numba":
+        require("numba", extra="fast", package="numba")
     large = n_rows * row_work(n_components, n_features) >= _MIN_COMPILED_WORK
     return forced or ("numba" if large else "numpy")
 

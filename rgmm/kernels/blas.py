@@ -59,7 +59,10 @@ def score(
 def moment_derivatives(
     rows: np.ndarray, weights: np.ndarray | None, gaussians: Gaussians, forms: np.ndarray
 ) -> np.ndarray:
-    """How the responsibilities move the moments when log-density j moves by [z; 1]ᵀ forms[j] [z; 1]."""
+    """How the responsibilities move the moments if log-density j moves by yᵀ forms[j] y.
+
+    Here y = [z; 1].
+    """
     sums = _zero_moments(gaussians)
     with np.errstate(all="ignore"):
         for span, z, _, shares in _tiles(rows, gaussians, MOMENT_CUTOFF):

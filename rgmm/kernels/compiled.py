@@ -111,7 +111,7 @@ def _weigh(
     z: np.ndarray, d: int, width: int, roots: np.ndarray, scales: np.ndarray, kept: np.ndarray,
     out: np.ndarray,
 ) -> int:  # fmt: skip
-    """Write √(w r) [z; 1] to `out`, without the rows of r = 0 if they are many; return its width."""
+    """Write √(w r) [z; 1] to `out`, without the rows of r = 0 if many; return its width."""
     last = d * _LINE
     for t in range(0, width, LANES):
         store(out, last + t, load(roots, t) * load(scales, t))
@@ -138,10 +138,10 @@ def _weigh(
 
 
 @_helper
-def _scatter(y: np.ndarray, width: int, sums: np.ndarray) -> None:
+def _scatter(y: np.ndarray, n_lines: int, width: int, sums: np.ndarray) -> None:
     """Add the lower triangle of y yᵀ to `sums`, four lines by two at a time."""
     for i in range(0, len(sums), 4):
-        for k in range(0, i + 4, 2):
+        for k in range(0, min(i + 4, n_lines), 2):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             for t in range(0, width, LANES):
                 a, b, at = load(y, k * _LINE + t), load(y, (k + 1) * _LINE + t), i * _LINE + t
@@ -182,9 +182,14 @@ def _sweep(
         for j in range(n_components):
             _whiten(tile, width, means[j], whiteners[j], z[j * stride :], terms[j * _LINE :])
         _exponentiate(terms, width, offsets, cutoff, peaks, totals)
-        subtotal = 0.0
+        subtotal, product = 0.0, 1.0
         for t in range(count):
-            peaks[t] += math.log(totals[t])
+            if len(weights) or len(log_density):
+                peaks[t] += math.log(totals[t])
+            else:  # each total lies between 1 and K, so one logarithm serves 32 rows
+                product *= totals[t]
+                if t % 32 == 31 or t == count - 1:
+                    subtotal, product = subtotal + math.log(product), 1.0
             subtotal += scales[t] * peaks[t]
         log_likelihood += subtotal
         for t in range(0, width, LANES):
@@ -192,7 +197,7 @@ def _sweep(
         for j in range(len(sums)):
             packed = _weigh(z[j * stride :], d, width, terms[j * _LINE :], scales, kept, weighted)
             if packed:
-                _scatter(weighted, packed, sums[j])
+                _scatter(weighted, d + 1, packed, sums[j])
         for t in range(count if len(log_density) else 0):
             log_density[start + t] = peaks[t]
         for t in range(count if len(responsibilities) else 0):
@@ -248,6 +253,6 @@ def score(
     responsibilities: np.ndarray | None,
 ) -> None:
     """As `blas.score`."""
-    work = _workspace(*gaussians.means.shape, 1)
+    work = _workspace(len(gaussians.means), rows.shape[1], 1)
     shares = _NONE2 if responsibilities is None else responsibilities
     _compiled_sweep(rows, _NONE1, *gaussians, SCORE_CUTOFF, *work, _NONE3, log_density, shares)

@@ -134,7 +134,8 @@ def add_totals(typing_context: Any, array: Any, index: Any, a: Any, b: Any) -> A
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         evens = [lane + side for lane in range(0, LANES, 2) for side in (0, LANES)]
         odds = [lane + 1 for lane in evens]
-        pairs = builder.fadd(*(_shuffle(builder, *arguments[2:], lanes) for lanes in (evens, odds)))
+        left, right = arguments[2:]
+        pairs = builder.fadd(*(_shuffle(builder, left, right, lanes) for lanes in (evens, odds)))
         while (half := pairs.type.count // 2) >= 2:
             halves = list(range(half)), list(range(half, 2 * half))
             pairs = builder.fadd(*(_shuffle(builder, pairs, pairs, lanes) for lanes in halves))

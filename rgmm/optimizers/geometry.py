@@ -50,7 +50,9 @@ class RetractionCurve:
 def _chord(manifold: Any, point: Any, ahead: Any, behind: Any) -> Any:
     """The difference of two nearby points, as a tangent vector at `point`."""
     if isinstance(manifold, Product):
-        parts = [_chord(*each) for each in zip(manifold.manifolds, point, ahead, behind, strict=True)]
+        parts = [
+            _chord(*each) for each in zip(manifold.manifolds, point, ahead, behind, strict=True)
+        ]
         return None if any(part is None for part in parts) else manifold.zero_vector(point) + parts
     if isinstance(manifold, FixedRankEmbedded):
         (u1, s1, vt1), (u0, s0, vt0) = ahead, behind

@@ -125,7 +125,9 @@ class SGD(IterativeOptimizer):
                 update += 1
             norm = math.sqrt(mean_square)
             stop = Stop("max epochs reached", False) if epoch == self._max_epochs else None
-            yield Step(point if self._output == "last" else output, mean_cost, norm, rate * norm, stop)
+            yield Step(
+                point if self._output == "last" else output, mean_cost, norm, rate * norm, stop
+            )
 
     def _conclude(self, run: Run, step: Step) -> Step:
         cost, gradient = run.cost(step.point), run.gradient(step.point)

@@ -20,14 +20,14 @@ from rgmm.search.split import split
 
 # At an effort of 1:
 _N_STARTS = 4
-_MAX_ROUNDS = 8
+_MAX_ROUNDS = 6
 _PATIENCE = 2  # rounds that return to the same cost; one that ends elsewhere counts half
 
 _FIRST_STEPS, _SPLIT_STEPS, _MERGED_STEPS = 4, 8, 14
 _SAME_COST = 2e-3
 _REACH = 10  # a challenger further behind than this many of its last gains is given up
 _CALM_GAIN, _OVERSHOOT = 0.03, 0.45  # once gains are this small, steps are 1/(1 − 0.45) as long
-_CHEAP_PASS = 6e6  # a sample this small costs about as much as a step's own overhead
+_CHEAP_PASS = 4e6  # a sample this small costs about as much as a step's own overhead
 
 
 class Search:
@@ -54,10 +54,10 @@ class Search:
         self._use(data.subset(indices, weights))
         if self._n_components == 1 or not self._effort or not self._max_steps:
             return self._starter.start(self._kinds[0])
-        best = self._improve(self._race(self._starts()))
+        best = self._improve(*self._race(self._starts()))
         if size < data.n_rows and (widened := self._with_rare_rows(best, indices, weights)):
             self._use(widened)
-            best = self._improve(self._race([best, *self._starts()]))
+            best = self._improve(*self._race([best, *self._starts()]))
         return best
 
     def _use(self, sample: LocalData) -> None:
@@ -68,17 +68,19 @@ class Search:
         kinds = itertools.islice(itertools.cycle(self._kinds), math.ceil(_N_STARTS * self._effort))
         return [self._starter.start(kind) for kind in kinds]
 
-    def _race(self, candidates: list[Components]) -> Evaluation:
-        """Successive halving: advance all by a few steps, and keep the better half."""
+    def _race(self, candidates: list[Components]) -> tuple[Evaluation, bool]:
+        """Successive halving. Return the winner, and whether the runner-up had the same cost."""
         field, n_steps = [self._evaluate(each) for each in candidates], _FIRST_STEPS
+        agreed = False
         while len(field) > 1:
             field = sorted((self._advance(each, n_steps) for each in field), key=self._rank)
+            agreed = self._rank(field[1]) - self._rank(field[0]) < _SAME_COST
             field, n_steps = field[: len(field) // 2], n_steps + 2
-        return self._advance(field[0], n_steps)
+        return self._advance(field[0], n_steps), agreed
 
-    def _improve(self, best: Evaluation) -> Components:
+    def _improve(self, best: Evaluation, agreed: bool) -> Components:
         """Split components, let the halves settle, and merge back to K: as many moves at once."""
-        failures, n_new = 0.0, self._n_components
+        failures, n_new = float(agreed), self._n_components
         for _ in range(math.ceil(_MAX_ROUNDS * self._effort)):
             try:
                 more = split(best.components, n_new, self._sample, self._scales.widths, self._rng)

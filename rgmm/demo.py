@@ -1,0 +1,76 @@
+"""Race EM, L-BFGS, CG and SGD on natural-image patches: `python -m rgmm.demo`."""
+
+import argparse
+import time
+from typing import Any
+
+from pymanopt.optimizers import ConjugateGradient
+from tqdm import tqdm
+
+import rgmm
+from rgmm.extras import require
+from rgmm.optimizers import History, Iterate
+from rgmm.solvers import SettlingSearcher
+
+_TOLERANCE = 1e-6
+
+
+def run_conjugate_gradient(problem: Any, start: Any) -> tuple[Any, History]:
+    """pymanopt's CG with our line search and stopping rule, and a history like our optimizers'."""
+    history, passes, clock = History(), problem.data_passes, time.time()
+    with tqdm(desc="CG") as bar:
+
+        def record(cost: float) -> None:
+            evaluations, seconds = problem.data_passes - passes, time.time() - clock
+            history.record(Iterate(bar.n, None, cost, float("nan"), evaluations, seconds))
+            bar.update()
+
+        record(problem.cost(start))
+        searcher = SettlingSearcher(problem, _TOLERANCE, record)
+        optimizer = ConjugateGradient(line_searcher=searcher, verbosity=0)
+        return optimizer.run(problem, initial_point=start).point, history
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=200_000)
+    parser.add_argument("--components", type=int, default=7)
+    parser.add_argument("--output", default="convergence.png", help="where to save the plot")
+    options = parser.parse_args(arguments)
+    figure = require("matplotlib.figure", extra="plot", package="matplotlib").Figure(
+        figsize=(10, 4), layout="constrained"
+    )
+
+    X = rgmm.datasets.image_patches(options.rows)
+    title = f"K = {options.components} on {len(X)} × {X.shape[1]} image patches"
+    print(f"Fitting {title}, from one start.")
+    problem = rgmm.GMMProblem(X, options.components)
+    start = problem.initial_point(random_state=0)
+    optimizers = {
+        "EM": rgmm.EM(min_cost_decrease=_TOLERANCE, progress=True),
+        "L-BFGS": rgmm.LBFGS(min_cost_decrease=_TOLERANCE, progress=True),
+        "CG": None,
+        "SGD": rgmm.SGD(max_epochs=20, random_state=0, progress=True),
+    }
+    histories, lines = {}, [f"\n{'solver':8}{'passes':>8}{'seconds':>9}{'log-likelihood':>16}"]
+    for name, optimizer in optimizers.items():
+        passes, clock = problem.data_passes, time.perf_counter()
+        if optimizer is None:
+            point, histories[name] = run_conjugate_gradient(problem, start)
+        else:
+            result = optimizer.run(problem, initial_point=start)
+            point, histories[name] = result.point, result.history
+        passes, seconds = problem.data_passes - passes, time.perf_counter() - clock
+        log_likelihood = problem.to_mixture(point).log_density(X).mean()
+        lines.append(f"{name:8}{passes:8.0f}{seconds:9.2f}{log_likelihood:16.5f}")
+    print("\n".join(lines))
+
+    for ax, against in zip(figure.subplots(1, 2, sharey=True), ("passes", "seconds"), strict=True):
+        rgmm.plot.convergence(histories, against=against, ax=ax)
+    figure.suptitle(title)
+    figure.savefig(options.output, dpi=110)
+    print(f"\nSaved {options.output}")
+
+
+if __name__ == "__main__":
+    main()
