@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pymanopt.manifolds import Euclidean, FixedRankEmbedded, Product
+from pymanopt.manifolds import Elliptope, Euclidean, FixedRankEmbedded, Product
 
 _DIFFERENCE_LENGTH = 1e-5  # near the cube root of the machine epsilon
 
@@ -71,6 +71,8 @@ def curve(manifold: Any, point: Any, direction: Any) -> Any:
 
 def transport(manifold: Any, source: Any, target: Any, vector: Any) -> Any:
     """The manifold's transport, or re-projection on each factor that has none."""
+    if isinstance(manifold, Elliptope):  # its projection doubles the vertical part each time
+        return manifold.euclidean_to_riemannian_gradient(target, vector)
     try:
         return manifold.transport(source, target, vector)
     except NotImplementedError:

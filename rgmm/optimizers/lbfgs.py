@@ -64,6 +64,7 @@ class LBFGS(IterativeOptimizer):
         cost, gradient = run.cost(point), space.encode(run.gradient(point))
         check_start(cost, space.norm(gradient))
         yield Step(point, cost, space.norm(gradient))
+        first_cost = cost
         while True:
             direction = -inverse_hessian.apply(space, gradient)
             slope = space.inner(gradient, direction)
@@ -73,7 +74,7 @@ class LBFGS(IterativeOptimizer):
                 run.cost, manifold, space.point, space.decode(direction), cost, slope, guess
             )
             if not found.step:
-                negligible = max(_RESOLUTION * abs(cost), self._min_cost_decrease)
+                negligible = max(_round_off(cost, first_cost), self._min_cost_decrease)
                 converged = 0 <= -slope <= negligible
                 if inverse_hessian.pairs and not converged:
                     inverse_hessian.pairs.clear()
@@ -90,9 +91,17 @@ class LBFGS(IterativeOptimizer):
                 space.carry(old, found.step * direction),
                 gradient - space.carry(old, old_gradient),
             )
-            unbounded = found.status is LineSearchStatus.UNBOUNDED
-            halt = Stop(found.status.value, False) if unbounded else None
+            halt = None
+            if found.status is LineSearchStatus.UNBOUNDED:
+                halt = Stop(found.status.value, False)
+            elif step_size < self._min_step_size:
+                halt = Stop("min step size reached", -slope <= _round_off(cost, first_cost))
             yield Step(space.point, cost, space.norm(gradient), step_size, halt)
+
+
+def _round_off(cost: float, first_cost: float) -> float:
+    """A cost near 0 may be a difference of large terms; the first cost hints at their size."""
+    return _RESOLUTION * max(abs(cost), min(abs(first_cost), 1e4))
 
 
 class _Tangents:

@@ -27,7 +27,7 @@ _FIRST_STEPS, _SPLIT_STEPS, _MERGED_STEPS = 4, 8, 14
 _SAME_COST = 2e-3
 _REACH = 10  # a challenger further behind than this many of its last gains is given up
 _CALM_GAIN, _OVERSHOOT = 0.03, 0.45  # once gains are this small, steps are 1/(1 − 0.45) as long
-_CHEAP_PASS = 4e6  # a sample this small costs about as much as a step's own overhead
+_CHEAP_PASS = 3e6  # a sample this small costs about as much as a step's own overhead
 
 
 class Search:

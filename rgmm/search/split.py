@@ -9,6 +9,7 @@ from rgmm.components import Components
 from rgmm.data import LocalData
 
 _MEMBER_SHARE = 0.05
+_CUT_ROWS = 512
 _NOISE = 0.05  # in nats per row: cuts that promise about the same take turns
 
 
@@ -35,6 +36,7 @@ def split(
         if len(members) < 2:
             weights[pair] /= 2
             continue
+        members = members[:: len(members) // max(_CUT_ROWS, 40 * d) + 1]
         z = (sample.rows[members] - means[parent]) @ components.whiteners[parent].T
         member_weights = shares[members, parent] * row_weights[members]
         longest = np.linalg.eigh(linalg.gram(factor.T / widths))[1][:, -1]
