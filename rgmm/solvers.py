@@ -171,7 +171,9 @@ class _Descent:
             line_searcher=searcher, max_iterations=self.remaining + 1, **_NO_LIMITS
         )
         with np.errstate(all="ignore"):  # pymanopt divides by zero after a step of zero
-            return optimizer.run(problem, initial_point=point).point, searcher.converged
+            result = optimizer.run(problem, initial_point=point)
+        stationary = result.gradient_norm < _NO_LIMITS["min_gradient_norm"]  # it never searched
+        return result.point, searcher.converged or stationary
 
     def trust_regions(self, problem: GMMProblem, point: Any) -> tuple[Any, bool]:
         # pymanopt has no rule for the cost. A gradient of norm g leaves about g²/curvature.
