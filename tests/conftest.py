@@ -1,0 +1,13 @@
+import os
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quiet_blas():
+    """On small matrices, BLAS threads only slow the oracles down."""
+    with threadpool_limits(1, user_api="blas"):
+        yield
