@@ -31,8 +31,8 @@ def image_patches(
     if side > height:
         raise ValueError(f"n_features must be below {height**2}, to fit inside the photographs.")
     rng, span = make_generator(random_state), np.arange(side)
-    corners = rng.integers([count, height - side + 1, width - side + 1], size=(n_samples, 3))
-    which, top, left = corners.T[:, :, None, None]
+    limits = count, height - side + 1, width - side + 1
+    which, top, left = (rng.integers(limit, size=(n_samples, 1, 1)) for limit in limits)
     pixels = photographs[which, top + span[:, None], left + span]
     pixels += rng.random(pixels.shape) - 0.5
     basis = dct(np.eye(side), axis=0, norm="ortho")

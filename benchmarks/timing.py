@@ -1,0 +1,48 @@
+"""Stopwatches, and fresh processes to hold them in."""
+
+import multiprocessing
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+
+THREAD_COUNTS = sorted({1, os.cpu_count()})
+
+
+def timed(function):
+    """Seconds, and the result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def typical(function, seconds=1.0):
+    """The median time of as many calls as fit in `seconds`, and the last result."""
+    times = []
+    while sum(times) < seconds:
+        elapsed, result = timed(function)
+        times.append(elapsed)
+    return float(np.median(times)), result
+
+
+def isolated(function, *arguments, cores=None):
+    """Call a module-level function in a fresh process, on only so many cores if given."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as pool, _confined(cores):
+        return pool.submit(function, *arguments).result()
+
+
+@contextmanager
+def _confined(cores):
+    """A child inherits the affinity, from which BLAS, PyTorch and JAX all count their threads."""
+    if cores is None or not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
