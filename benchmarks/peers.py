@@ -6,6 +6,7 @@ import sklearn.mixture
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
+import rgmm
 from benchmarks import timing, workloads
 
 
@@ -89,6 +90,20 @@ def iteration_seconds(fit):
     if short < 2:  # once untimed, unless a compilation is lost in the run anyway
         fit(1 + extra)
     return (timing.typical(lambda: fit(1 + extra), 0.7)[0] - short) / extra
+
+
+def warm_up():
+    """Load both libraries and the compiled kernel before any stopwatch runs."""
+    X = workloads.overlapping(20_000, 10, 3, 3)
+    for library in (rgmm, sklearn.mixture):
+        library.GaussianMixture(3, random_state=0).fit(X)
+
+
+def sklearn_threads(X, n_components):
+    """The thread count on which scikit-learn iterates fastest."""
+    X = X[: int(2e9 / n_components / X.shape[1] ** 2)]
+    fit = scikit_learn(X, workloads.common_start(X, n_components, 0))
+    return best_blas_threads(lambda: fit(2))[0]
 
 
 def best_blas_threads(function):

@@ -27,6 +27,18 @@ def typical(function, seconds=1.0):
     return float(np.median(times)), result
 
 
+def passes_at(problem, mixture):
+    """A function that computes the cost and gradient anew on each call."""
+    point = problem.to_point(mixture)
+
+    def one_pass():
+        point[1] += 1e-9  # the problem remembers its last points
+        return problem.cost(point), problem.riemannian_gradient(point)
+
+    one_pass()
+    return one_pass
+
+
 def isolated(function, *arguments, cores=None):
     """Call a module-level function in a fresh process, on only so many cores if given."""
     context = multiprocessing.get_context("spawn")

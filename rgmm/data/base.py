@@ -52,10 +52,6 @@ class Data(abc.ABC):
     def gather(self, indices: np.ndarray) -> np.ndarray:
         """The rows with these ascending indices, as float64 in this process."""
 
-    @abc.abstractmethod
-    def map_rows(self, function: Callable, work: int, row_shape: tuple = ()) -> np.ndarray:
-        """Stack `function(block)` in this process. `work` is what one row costs."""
-
     @cached_property
     def size(self) -> float:
         """The number of equally weighted rows that would be as informative."""
@@ -93,9 +89,11 @@ class Data(abc.ABC):
 
     def sample(self, size: int, rng: np.random.Generator) -> "LocalData":
         """At most `size` rows in memory, standing for all rows."""
-        return self.subset(*self.draw(size, rng))
+        indices, weights = self._draw(size, rng)
+        scale = self.total / (len(indices) if weights is None else float(weights.sum()))
+        return self._local(indices, weights, scale)
 
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
+    def _draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
         """Indices and weights of one row from each of `size` stretches of equal weight.
 
         That covers rows sorted by cluster evenly. With few rows, it is all that have weight.
@@ -111,11 +109,6 @@ class Data(abc.ABC):
         drawn = np.searchsorted(ends, positions.clip(np.finfo(float).tiny, ends[-1]))
         indices, counts = np.unique(drawn, return_counts=True)
         return indices, counts.astype(float)
-
-    def subset(self, indices: np.ndarray, weights: np.ndarray | None) -> "LocalData":
-        """These rows in memory, with their weights rescaled to the whole data's total."""
-        scale = self.total / (len(indices) if weights is None else float(weights.sum()))
-        return self._local(indices, weights, scale)
 
     def _take(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "Data":
         return self._local(indices, weights, scale)

@@ -53,10 +53,6 @@ class DaskData(Data):
         pairs = _compute(self._select(indices)[0])
         return np.concatenate([rows for rows, _ in pairs], dtype=float)
 
-    def map_rows(self, function: Callable, work: int, row_shape: tuple = ()) -> np.ndarray:
-        scores = [_task(_map, block, function, work, row_shape) for block in self._blocks]
-        return np.concatenate(_compute(scores))
-
     def _take(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> Data:
         return DaskData(*self._select(indices), self.n_features, weights, scale, self.context)
 
@@ -132,10 +128,6 @@ def _pair(rows: np.ndarray, weights: np.ndarray | None) -> tuple:
 
 def _pick(block: tuple, indices: np.ndarray) -> tuple:
     return tuple(None if part is None else part[indices] for part in block)
-
-
-def _map(block: tuple, function: Callable, work: int, row_shape: tuple) -> np.ndarray:
-    return local.map_rows(block[0], function, tuple(row_shape), float, work, 1)
 
 
 def _fault(block: tuple, first_row: int) -> str | None:

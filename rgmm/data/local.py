@@ -36,7 +36,8 @@ class LocalData(Data):
     def gather(self, indices: np.ndarray) -> np.ndarray:
         return _as_block(self.rows[indices])
 
-    def map_rows(self, function: Callable, work: int, row_shape: tuple = ()) -> np.ndarray:
+    def map_rows(self, function: Callable, work: int, row_shape: tuple) -> np.ndarray:
+        """Stack `function(block)`. `work` is what one row costs."""
         return map_rows(self.rows, function, row_shape, float, work, self.context.n_threads)
 
 

@@ -6,16 +6,16 @@ much as L-BFGS and has a third of its overhead.
 
 import itertools
 import math
-from functools import partial
 
 import numpy as np
 
-from rgmm import kernels, scoring, starts
+from rgmm import kernels, starts
 from rgmm.components import Components
 from rgmm.data import LocalData
 from rgmm.objective import Evaluation, Objective
 from rgmm.scales import Scales
 from rgmm.search.merge import merge
+from rgmm.search.rare import with_rare_rows
 from rgmm.search.split import split
 
 # At an effort of 1:
@@ -50,12 +50,11 @@ class Search:
         data = self._objective.data
         shape = self._n_components, data.n_features
         size = max(starts.sample_size(*shape), int(_CHEAP_PASS / kernels.row_work(*shape)))
-        indices, weights = data.draw(size, self._rng)
-        self._use(data.subset(indices, weights))
+        self._use(data.sample(size, self._rng))
         if self._n_components == 1 or not self._effort or not self._max_steps:
             return self._starter.start(self._kinds[0])
         best = self._improve(*self._race(self._starts()))
-        if size < data.n_rows and (widened := self._with_rare_rows(best, indices, weights)):
+        if size < data.n_rows and (widened := with_rare_rows(self._sample, data, best)):
             self._use(widened)
             best = self._improve(*self._race([best, *self._starts()]))
         return best
@@ -143,23 +142,3 @@ class Search:
         counts = weights * n_rows
         excess = d * (d + 3) / 2 * (d + 2) / np.maximum(counts - d - 2, 1e-9)
         return 1.5 * np.minimum(excess, 10 * d * counts) / n_rows
-
-    def _with_rare_rows(
-        self, best: Components, indices: np.ndarray, weights: np.ndarray | None
-    ) -> LocalData | None:
-        """The sample plus the far rows that it missed, at their true weights, if they matter."""
-        data = self._objective.data
-        score = partial(scoring.log_density, best.gaussians(), data.context.kernel)
-        scores = data.map_rows(score, kernels.row_work(*best.means.shape))
-        threshold = scores[indices].min() - (10 + data.n_features)
-        rare = np.flatnonzero(scores < threshold)
-        rare_weights = np.ones(len(rare)) if data.weights is None else data.weights[rare]
-        losses = rare_weights * (threshold - scores[rare]) / data.total
-        if losses.sum() < 0.05:
-            return None
-        worst = np.argsort(-losses)[: min(len(indices) // 8 + 1, np.count_nonzero(losses))]
-        weights = np.ones(len(indices)) if weights is None else weights
-        weights = weights * (max(data.total - rare_weights[worst].sum(), 0) / weights.sum())
-        indices, weights = np.append(indices, rare[worst]), np.append(weights, rare_weights[worst])
-        order = np.argsort(indices)
-        return data.subset(indices[order], weights[order])

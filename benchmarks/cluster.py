@@ -1,0 +1,40 @@
+"""What a pass costs on Dask: two worker processes of one thread each, on this machine."""
+
+import dask.array
+from distributed import Client, LocalCluster
+
+import rgmm
+from benchmarks import report, timing
+
+SIZES, N_COMPONENTS, N_WORKERS = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000), 7, 2
+
+
+def pass_milliseconds(X, mixture, n_jobs=None):
+    one_pass = timing.passes_at(rgmm.GMMProblem(X, N_COMPONENTS, n_jobs=n_jobs), mixture)
+    return 1e3 * timing.typical(one_pass, 3)[0]
+
+
+def main(options):
+    X, rows = rgmm.datasets.image_patches(SIZES[-1]), []
+    mixture = rgmm.GaussianMixture(N_COMPONENTS, random_state=0).fit(X[: SIZES[1]]).mixture_
+    cluster = LocalCluster(
+        n_workers=N_WORKERS, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        for size in SIZES:
+            block = X[: size // N_WORKERS]
+            futures = [client.scatter(block, workers=w, hash=False) for w in client.nthreads()]
+            parts = [dask.array.from_delayed(f, block.shape, float) for f in futures]
+            remote = pass_milliseconds(dask.array.concatenate(parts), mixture)
+            one, two = (pass_milliseconds(X[:size], mixture, n) for n in (1, N_WORKERS))
+            rows.append([f"{size:,}", one, two, remote, remote - two])
+    pays = next((row[0] for i, row in enumerate(rows) if all(r[3] < r[1] for r in rows[i:])), None)
+    note = f"from {pays} rows on" if pays else "at none of these sizes"
+    report.publish(
+        "large-data.md",
+        "cluster",
+        report.table(["Rows", "1 thread, ms", "2 threads, ms", "2 workers, ms", "Overhead"], rows),
+        f"The two workers beat a machine of one worker's size {note}.",
+        report.machine("dask"),
+        write=options.write,
+    )
