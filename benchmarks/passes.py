@@ -38,11 +38,15 @@ def iterations(name, cases):
     return seconds
 
 
+def dense_mixture(X, n_components):
+    """Nearly equal components: our kernel can skip no row, and no peer meets a collapse."""
+    means = [part.mean(axis=0) for part in np.array_split(X, n_components)]
+    covariances = [np.cov(X, rowvar=False)] * n_components
+    return rgmm.Mixture(np.ones(n_components) / n_components, means, covariances)
+
+
 def dense_pass(X, n_components):
-    """A function for one cost and gradient where every row counts in every component."""
-    problem, covariance = rgmm.GMMProblem(X, n_components), np.cov(X, rowvar=False)
-    parts = np.ones(n_components) / n_components, [X.mean(axis=0)] * n_components
-    return timing.passes_at(problem, rgmm.Mixture(*parts, [covariance] * n_components))
+    return timing.passes_at(rgmm.GMMProblem(X, n_components), dense_mixture(X, n_components))
 
 
 def dgemm_rate():
@@ -80,7 +84,7 @@ def against_the_peers(options):
         n_rows = int(MAX_WORK / n_components / (X.shape[1] + 1) ** 2)
         labels.append(name if len(X) <= n_rows else f"{name}, {n_rows:,} rows")
         X = X[:n_rows].copy()
-        cases.append((X, workloads.common_start(X, n_components, 0)))
+        cases.append((X, dense_mixture(X, n_components)))
     names, columns = ["rgmm", "rgmm on NumPy", *peers.PEERS], []
     for name in names:
         runs = [timing.isolated(iterations, name, cases, cores=n) for n in timing.THREAD_COUNTS]

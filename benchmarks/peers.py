@@ -32,15 +32,13 @@ def gmmx(X, start):
     import jax
     from gmmx import EMFitter, GaussianMixtureModelJax
 
+    jax.config.update("jax_enable_x64", False)  # importing pymanopt turns it on
     rows = jax.numpy.asarray(X, dtype="float32")
     parts = (each.astype("float32") for each in (start.means, start.covariances, start.weights))
-    model, compiled = GaussianMixtureModelJax.from_squeezed(*parts), {}
+    model = GaussianMixtureModelJax.from_squeezed(*parts)
 
     def fit(n):
-        if n not in compiled:  # ahead of time, so that no timed call compiles
-            fitter = EMFitter(max_iter=n, tol=0.0)
-            compiled[n] = jax.jit(fitter.fit).lower(rows, model).compile()
-        if int(compiled[n](rows, model).n_iter) < n:
+        if int(EMFitter(max_iter=n, tol=0.0).fit(rows, model).n_iter) < n:
             raise RuntimeError("gmmx stopped early on a likelihood of NaN")
 
     return fit
@@ -86,9 +84,8 @@ def iteration_seconds(fit):
     """A longer fit less a shorter one, which cancels the set-up."""
     fit(1)
     short = timing.typical(lambda: fit(1), 0.3)[0]
-    extra = int(min(max(0.5 / short, 2), 10))
-    if short < 2:  # once untimed, unless a compilation is lost in the run anyway
-        fit(1 + extra)
+    extra = int(min(max(1 / short, 2), 10))
+    fit(1 + extra)  # untimed, since JAX compiles for each count
     return (timing.typical(lambda: fit(1 + extra), 0.7)[0] - short) / extra
 
 

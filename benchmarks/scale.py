@@ -12,6 +12,7 @@ import rgmm
 from benchmarks import report, timing, workloads
 
 FILE_SHAPE, FILE_COMPONENTS = (25_000_000, 20), 5
+PEERS_ONLY = ("jax", "torch")  # pymanopt loads them if they are installed
 
 
 def megabytes(field):
@@ -68,7 +69,7 @@ def main(options):
         np.save(path, X)
         beyond = timing.isolated(memory_beyond_input, path, n_components)
         write_file(path)
-        private, seconds = timing.isolated(fit_file, path)
+        private, seconds = timing.isolated(fit_file, path, without=PEERS_ONLY)
     verdicts = [
         report.at_most(f"Peak MB beyond the input, {name}", round(X.nbytes / 1e6) + 200, beyond),
         report.at_most("Peak private MB, fitting a 2 GB float32 file", 500, private),

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -39,11 +40,20 @@ def passes_at(problem, mixture):
     return one_pass
 
 
-def isolated(function, *arguments, cores=None):
-    """Call a module-level function in a fresh process, on only so many cores if given."""
+def isolated(function, *arguments, cores=None, without=()):
+    """Call a module-level function in a fresh process, on so many cores and `without` packages."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context) as pool, _confined(cores):
+    with ProcessPoolExecutor(1, context, _hide, (without,)) as pool, _confined(cores):
         return pool.submit(function, *arguments).result()
+
+
+def _hide(packages):
+    class Finder:
+        def find_spec(self, name, path, target=None):
+            if name in packages:
+                raise ModuleNotFoundError(name)
+
+    sys.meta_path.insert(0, Finder())
 
 
 @contextmanager
