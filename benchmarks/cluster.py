@@ -1,6 +1,7 @@
 """What a pass costs on Dask: two worker processes of one thread each, on this machine."""
 
 import dask.array
+import numpy as np
 from distributed import Client, LocalCluster
 
 import rgmm
@@ -9,9 +10,11 @@ from benchmarks import report, timing
 SIZES, N_COMPONENTS, N_WORKERS = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000), 7, 2
 
 
-def pass_milliseconds(X, mixture, n_jobs=None):
-    one_pass = timing.passes_at(rgmm.GMMProblem(X, N_COMPONENTS, n_jobs=n_jobs), mixture)
-    return 1e3 * timing.typical(one_pass, 3)[0]
+def pass_milliseconds(sources, mixture):
+    """Medians over turns, so that a change in the machine's speed meets every source alike."""
+    problems = (rgmm.GMMProblem(X, N_COMPONENTS, n_jobs=n_jobs) for X, n_jobs in sources)
+    passes = [timing.passes_at(problem, mixture) for problem in problems]
+    return 1e3 * np.median([[timing.timed(each)[0] for each in passes] for _ in range(11)], axis=0)
 
 
 def main(options):
@@ -25,8 +28,9 @@ def main(options):
             block = X[: size // N_WORKERS]
             futures = [client.scatter(block, workers=w, hash=False) for w in client.nthreads()]
             parts = [dask.array.from_delayed(f, block.shape, float) for f in futures]
-            remote = pass_milliseconds(dask.array.concatenate(parts), mixture)
-            one, two = (pass_milliseconds(X[:size], mixture, n) for n in (1, N_WORKERS))
+            array = dask.array.concatenate(parts)
+            sources = (X[:size], 1), (X[:size], N_WORKERS), (array, None)
+            one, two, remote = pass_milliseconds(sources, mixture)
             rows.append([f"{size:,}", one, two, remote, remote - two])
     pays = next((row[0] for i, row in enumerate(rows) if all(r[3] < r[1] for r in rows[i:])), None)
     note = f"from {pays} rows on" if pays else "at none of these sizes"

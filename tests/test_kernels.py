@@ -48,6 +48,16 @@ def test_kernels_match_scipy(kernel, n, n_components, d, weighted):
     assert_allclose(responsibilities, shares, atol=1e-12)
 
 
+@pytest.mark.parametrize("d", [1, 9])
+def test_rows_need_not_be_aligned(kernel, d):
+    X, mixture = draw(700, 2, d)
+    shifted = np.frombuffer(b"\0" + X.tobytes(), offset=1).reshape(X.shape)
+    assert not shifted.flags.aligned
+    gaussians = mixture._components.gaussians()
+    assert_allclose(*(kernel.moments(rows, None, gaussians)[1] for rows in (shifted, X)))
+    assert_allclose(mixture.log_density(shifted), helpers.log_density(mixture, X))
+
+
 def test_a_row_beyond_float64s_range_gets_valid_shares(kernel):
     mixture = rgmm.Mixture([0.5, 0.5], [[0.0], [1.0]], np.full((2, 1, 1), 1e-200))
     log_density, shares = np.empty(1), np.empty((1, 2))

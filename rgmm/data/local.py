@@ -103,8 +103,7 @@ def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
 
 
 def _as_block(rows: np.ndarray) -> np.ndarray:
-    block = np.ascontiguousarray(rows, dtype=float)
-    return block if block.flags.aligned else block.copy()
+    return np.ascontiguousarray(rows, dtype=float)
 
 
 def _check_block(block: np.ndarray, first_row: int | None) -> None:

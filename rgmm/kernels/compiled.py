@@ -5,6 +5,7 @@ coordinate, so that every vector instruction works on `LANES` rows at once.
 """
 
 import math
+import threading
 
 import numpy as np
 from numba import njit, types
@@ -213,8 +214,10 @@ def _sweep(
 
 _IN1, _IN2, _IN3 = (types.Array(types.float64, ndim, "C", readonly=True) for ndim in (1, 2, 3))
 _OUT1, _OUT2, _OUT3 = (types.Array(types.float64, ndim, "C") for ndim in (1, 2, 3))
+# Blocks that Dask sent over the network are not aligned, and a copy would cost half a pass.
+_ROWS = types.Array(types.float64, 2, "C", readonly=True, aligned=False)
 _SIGNATURE = types.float64(
-    _IN2, _IN1, _IN1, _IN2, _IN3, types.float64, _OUT1, types.intp[::1], _OUT3, _OUT1, _OUT2
+    _ROWS, _IN1, _IN1, _IN2, _IN3, types.float64, _OUT1, types.intp[::1], _OUT3, _OUT1, _OUT2
 )
 try:
     _compiled_sweep = njit(_SIGNATURE, nogil=True, error_model="numpy", cache=True)(_sweep)
@@ -223,10 +226,17 @@ except (RuntimeError, OSError):  # neither the package nor the user's cache fold
 
 _NONE1, _NONE2, _NONE3 = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
 
+# Dask's workers hand freed memory back at once, and would fault it in again for every block.
+_thread, _MAX_KEPT_BYTES = threading.local(), 2**24
+
 
 def _workspace(n_components: int, d: int, n_stored: int) -> tuple[np.ndarray, np.ndarray]:
     lines = 3 + n_components + 2 * (d + 4) + n_stored * d
-    work = np.empty(lines * _LINE + 8)
+    work = getattr(_thread, "work", _NONE1)
+    if len(work) < lines * _LINE + 8:
+        work = np.empty(lines * _LINE + 8)
+        if work.nbytes <= _MAX_KEPT_BYTES:
+            _thread.work = work
     aligned = work[-work.__array_interface__["data"][0] // 8 % 8 :]
     return aligned, np.empty(_LINE, dtype=np.intp)
 
