@@ -1,0 +1,47 @@
+"""The manual's code runs, its links lead somewhere, and its signatures are the real ones."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import rgmm
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", read(page), re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert {"model", "result"} & set(namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", read(page)):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_page_has_every_name_with_its_defaults():
+    text = " ".join(read(ROOT / "docs" / "api.md").split())
+    for module in (rgmm, rgmm.optimizers, rgmm.plot, rgmm.datasets):
+        assert [name for name in module.__all__ if name not in text] == []
+    calls = re.findall(r"`rgmm\.([\w.]+)\(([^`]*)\)`", text)
+    assert len(calls) > 10
+    for name, arguments in calls:
+        parameters = inspect.signature(eval(f"rgmm.{name}")).parameters
+        for option, default in re.findall(r"(\w+)=(\(.*?\)|[^,]+)", arguments):
+            assert parameters[option].default == eval(default), (name, option)
