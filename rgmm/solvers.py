@@ -20,6 +20,7 @@ SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
 
 _WARM_UP_GAIN = 0.01  # while a step of EM gains more than this, no curvature model holds
 _GROWTH = 4
+_MAX_SAMPLE_ROWS = 2**20  # with few columns, drawing the indices takes more memory than the rows
 _MIN_ROWS_PER_DIMENSION = 4
 _SAMPLE_TOLERANCE = 3e-3  # as a share of the sampling error
 
@@ -201,7 +202,8 @@ class _Descent:
 
 
 def _sample_sizes(n_rows: int, n_components: int, n_features: int) -> list[int]:
-    sizes, size = [], min(n_rows // _GROWTH, starts.MAX_SAMPLE_VALUES // n_features)
+    sizes = []
+    size = min(n_rows // _GROWTH, starts.MAX_SAMPLE_VALUES // n_features, _MAX_SAMPLE_ROWS)
     while size >= starts.sample_size(n_components, n_features):
         sizes.append(size)
         size //= _GROWTH
