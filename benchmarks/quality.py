@@ -25,7 +25,9 @@ def main(options):
     rows, gains = [], []
     for name, load, n_components in workloads.standard(options.data):
         X = load()
-        ours, one, ten = np.transpose([held_out_scores(X, n_components, s) for s in workloads.SEEDS])
+        ours, one, ten = np.transpose(
+            [held_out_scores(X, n_components, s) for s in workloads.SEEDS]
+        )
         gains.extend(ours - one)
         by_seed = (", ".join(f"{gain:+.3f}" for gain in ours - peer) for peer in (one, ten))
         rows.append([name, f"{ours.mean():.3f}", *by_seed])
