@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rgmm import fitting
 from rgmm.data import Data, as_table, training_data
-from rgmm.data.validation import check_sample_weight
+from rgmm.data.validation import as_counts
 from rgmm.mixture import Mixture
 from rgmm.prior import Prior
 from rgmm.solvers import Fit
@@ -204,10 +204,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         scores = np.asarray(self.score_samples(X))
-        weights = check_sample_weight(sample_weight, len(scores))
-        if weights is None:
-            return float(scores.sum()), len(scores)
-        return float((weights * scores).sum()), float(weights.sum())
+        counts = as_counts(sample_weight, len(scores))
+        return float((counts * scores).sum()), float(counts.sum())
 
     def _n_parameters(self) -> int:
         n_components, d = self.means_.shape

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm import linalg, scoring, starts
@@ -39,6 +40,11 @@ def check_options(options: "GaussianMixture") -> None:
         raise ValueError(
             f"covariance_type={options.covariance_type!r} is not supported: rgmm fits only 'full' "
             "covariances. Use sklearn.mixture.GaussianMixture for the other types."
+        )
+    if isinstance(options.solver, NelderMead | ParticleSwarm):
+        raise ValueError(
+            f"{options.solver} starts from many points, and solver must descend from one. Use an "
+            "optimizer that follows the gradient."
         )
     if not isinstance(options.solver, Optimizer):
         check_choice("solver, unless it is a pymanopt optimizer,", options.solver, SOLVERS)
@@ -123,12 +129,16 @@ class Fitter:
         return self._objective.data.sample(size, self._rng)
 
     def _is_stale(self, previous: Components) -> bool:
-        """Whether the data has left the mixture: a real component has lost nearly all its rows."""
+        """Whether a real component has lost nearly all its rows, or most rows are far from all."""
         sample = self._sample()
         at = self._objective.on(sample).evaluate(previous)
         expected = previous.weights * sample.size
         found = at.counts * (sample.size / sample.total)
-        return at.cost == math.inf or bool(((expected >= 10) & (found < expected / 100)).any())
+        emptied = ((expected >= 10) & (found < expected / 100)).any()
+        gaussians = previous.gaussians()
+        scores = scoring.log_density(gaussians, sample.context.kernel, sample.rows)
+        remote = np.median(scores) < gaussians.offsets.min() - 10 * (sample.n_features + 2)
+        return bool(at.cost == math.inf or emptied or remote)
 
     def _given_start(self, weights: Any, means: Any, precisions: Any) -> Components:
         """The user's parameters, with any that are missing taken from a partition of the rows."""

@@ -131,7 +131,9 @@ class Mixture:
         return map_rows(table, regression.mean, (len(regression.rest),), float, work, None)
 
     def impute(self, X: ArrayLike) -> np.ndarray:
-        """A copy of `X` with each NaN replaced by its mean given the rest of its row."""
+        """A copy of `X` with each NaN or masked value replaced by its mean given its row."""
+        if np.ma.isMaskedArray(X):
+            X = np.ma.filled(np.ma.asarray(X, dtype=float), np.nan)
         filled = np.array(self._check_columns(as_table(X)), dtype=float)
         missing = np.isnan(filled)
         for row, column in np.argwhere(np.isinf(filled))[:1]:

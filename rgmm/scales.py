@@ -15,6 +15,7 @@ from rgmm.data import Data
 _SAMPLE_ROWS = 512
 _NEIGHBOUR_ROWS = 128
 _FLOOR = 1e-4  # the smallest standard deviation, as a share of the column's width
+_STEP_FLOOR = 1e-3  # the same, of its step: integers get scikit-learn's default ridge
 _MIN_WIDTH = 1e-140
 
 
@@ -22,7 +23,8 @@ class Scales:
     """Attributes:
     centre: Each column's median.
     widths: Each column's typical span over a quarter of a cluster's distinct values, or 1
-        for a constant column.
+        for a column that is constant up to round-off.
+    steps: Each column's smallest gap between distinct values: its resolution, if it is rounded.
     floor: Variances below which a direction counts as flat.
     """
 
@@ -33,17 +35,20 @@ class Scales:
         columns = np.sort(self._rows.T, axis=1)
         self.centre = columns[:, len(self._rows) // 2]
         self.widths = np.array([_width(column, 4 * n_components) for column in columns])
-        constant = np.flatnonzero(self.widths == 0)
+        round_off = 16 * np.finfo(float).eps * np.abs(self.centre)
+        constant = np.flatnonzero(np.abs(columns[:, [0, -1]].T - self.centre).max(0) <= round_off)
         if len(constant):  # a rare value may have escaped the sample
-            sums, counts = data.fold(_deviations, constant, self.centre[constant])
+            sums, counts = data.fold(_deviations, constant, self.centre, round_off)
             self.widths[constant] = np.where(counts, sums / np.maximum(counts, 1), 1)
+        gaps = np.diff(columns, axis=1)
+        gaps[constant] = 0
+        self.steps = np.minimum(gaps.min(axis=1, where=gaps > 0, initial=np.inf), self.widths)
         for column in np.flatnonzero(self.widths < _MIN_WIDTH)[:1]:
             raise ValueError(
-                f"Column {column} of X varies by only {self.widths[column]:g}, too little to "
-                "square in float64. Rescale the column."
+                f"Column {column} of X typically varies by only {self.widths[column]:g}, too "
+                "little to square in float64. Rescale the column, or take its logarithm."
             )
-        round_off = 16 * np.finfo(float).eps * np.abs(self.centre)
-        self.floor = np.maximum(_FLOOR * self.widths, round_off) ** 2
+        self.floor = np.max([_FLOOR * self.widths, _STEP_FLOOR * self.steps, round_off], 0) ** 2
 
     def standardize(self, rows: np.ndarray) -> np.ndarray:
         """Rows in units of the widths, clipped so that their squares stay finite."""
@@ -79,6 +84,9 @@ def _width(ascending: np.ndarray, n_parts: int) -> float:
     return spans[(len(spans) - 1) // 2]
 
 
-def _deviations(rows: np.ndarray, weights: Any, columns: np.ndarray, centre: np.ndarray) -> tuple:
-    deviations = np.abs(rows[:, columns] - centre)[... if weights is None else weights > 0]
+def _deviations(
+    rows: np.ndarray, weights: Any, columns: np.ndarray, centre: np.ndarray, round_off: np.ndarray
+) -> tuple:
+    deviations = np.abs(rows[:, columns] - centre[columns])[... if weights is None else weights > 0]
+    deviations[deviations <= round_off[columns]] = 0
     return deviations.sum(axis=0), np.count_nonzero(deviations, axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm.data.validation import as_table, check_sample_weight, is_dask
+from rgmm.data.validation import as_counts, as_table, check_sample_weight, is_dask
 from rgmm.estimator import GaussianMixture
 from rgmm.optimizers.options import check_choice, check_count, make_generator
 
@@ -74,13 +74,12 @@ def _describe(model: GaussianMixture, X: Any, sample_weight: Any) -> dict[str, A
     bic = model.bic(X, sample_weight)
     # ICL is BIC with each row's likelihood completed by its most probable component.
     doubts = -np.log(np.asarray(model.predict_proba(X).max(axis=1)))
-    weights = check_sample_weight(sample_weight, len(doubts))
     return {
         "n_components": model.n_components,
         "log_likelihood": model.lower_bound_,
         "bic": bic,
         "aic": model.aic(X, sample_weight),
-        "icl": bic + 2 * (doubts.sum() if weights is None else (weights * doubts).sum()),
+        "icl": bic + 2 * (as_counts(sample_weight, len(doubts)) * doubts).sum(),
         "converged": model.converged_,
     }
 

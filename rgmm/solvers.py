@@ -71,10 +71,12 @@ class _Descent:
             self.optimize(self.sgd)
         method = {"cg": self.cg, "trust-regions": self.trust_regions, "em": self.em}
         while self.remaining and not converged:
-            converged = self.warm_up()
+            before, converged = self.at.cost, self.warm_up()
             if self.remaining and not converged:
-                # A run that stalls has outgrown its frame. The next one gets a new frame.
-                converged = self.optimize(method.get(solver, self.lbfgs))
+                # A run that stalls has outgrown its frame. The next one gets a new frame,
+                # unless nothing was gained, as when the data's own resolution is the limit.
+                met = self.optimize(method.get(solver, self.lbfgs))
+                converged = bool(met or before - self.at.cost <= self.options.tol)
         # The last pass has already paid for one more step, which makes the moments exact.
         components = self.objective.em_step(self.at) if converged else self.at.components
         return Fit(components, self.costs, self.n_iter, converged)

@@ -129,3 +129,12 @@ def test_a_start_without_a_cost_is_refused():
 def test_importing_the_optimizers_stays_light():
     heavy = "{'sklearn', 'numba', 'rgmm.problem', 'rgmm.mixture'}"
     assert run_python(f"import sys, rgmm.optimizers; print({heavy} & set(sys.modules))") == "set()"
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_run_to_the_edge_of_a_manifold_ends_without_an_error():
+    ball, start = pymanopt.manifolds.PoincareBall(3), np.array([0.32, -0.77, 0.36])
+    problem = pymanopt.Problem(
+        ball, pymanopt.function.autograd(ball)(lambda x: sum((x - 0.3) ** 2))
+    )
+    assert rgmm.LBFGS().run(problem, initial_point=start).cost < problem.cost(start)

@@ -3,11 +3,15 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pymanopt.optimizers import NelderMead
+from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
 
-from rgmm import GaussianMixture
+from rgmm import GaussianMixture, select_n_components
 from tests.helpers import draw
 
 SIZES = [260, 140, 100]
@@ -179,3 +183,64 @@ def test_any_finite_input_gives_a_usable_model_or_a_reason(seed):
     assert np.isfinite(model.precisions_).all()
     assert np.linalg.cholesky(model.covariances_).diagonal(0, 1, 2).min() > 0
     assert_allclose(model.predict_proba(X).sum(axis=1), 1)
+
+
+def three_blobs(seed=0):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(3, size=900)
+    return rng.normal(size=(900, 3)) + 8 * np.eye(3)[labels], labels
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tied_values_do_not_outrank_real_clusters(seed):
+    (X, labels), coins = three_blobs(), np.random.default_rng(1).random(900)
+    rounded = [(0.6 * X).round(), np.c_[X, coins < 0.5], np.c_[X, coins < 0.004]]
+    for rows, truth in [load_iris(return_X_y=True), *((each, labels) for each in rounded)]:
+        found = GaussianMixture(3, random_state=seed).fit_predict(rows)
+        assert adjusted_rand_score(truth, found) > 0.9
+
+
+def test_a_flag_that_is_the_only_structure_is_still_found():
+    _, labels = three_blobs()
+    X = np.c_[np.random.default_rng(1).normal(size=(900, 2)), np.eye(3)[labels]]
+    assert adjusted_rand_score(labels, GaussianMixture(3, random_state=0).fit_predict(X)) == 1
+
+
+@pytest.mark.parametrize("solver", ["auto", "cg", "trust-regions", "em"])
+def test_columns_at_the_limit_of_float64_converge(solver):
+    X, labels = three_blobs()
+    totals = (abs(X) / abs(X).sum(axis=1, keepdims=True)).sum(axis=1)
+    for rows in (np.c_[X, totals], np.c_[X, (X[:, 0] + 0.3) - X[:, 0]], X + 1e14):
+        model = GaussianMixture(3, solver=solver, max_iter=100, random_state=0).fit(rows)
+        assert model.converged_ is True
+        assert adjusted_rand_score(labels, model.predict(rows)) == 1
+
+
+def test_a_warm_start_on_a_few_moved_rows_keeps_every_component():
+    X, labels = three_blobs()
+    model = GaussianMixture(3, warm_start=True, random_state=0).fit(X).fit(X[:25] + 100)
+    assert adjusted_rand_score(labels, model.fit_predict(X + 100)) == 1
+
+
+@pytest.mark.parametrize("criterion", ["bic", "aic", "icl"])
+def test_weights_that_sum_to_one_choose_the_same_k(criterion):
+    X, options = three_blobs()[0], {"criterion": criterion, "random_state": 0}
+    plain, weighted = (
+        select_n_components(X, [2, 3, 4], sample_weight=weights, **options)
+        for weights in (None, np.full(900, 1 / 900))
+    )
+    assert weighted.model.n_components == plain.model.n_components
+    assert weighted.table[criterion][1] == pytest.approx(plain.table[criterion][1])
+
+
+def test_dates_masks_and_population_solvers_are_named():
+    X, model = three_blobs()[0], GaussianMixture(3, random_state=0)
+    with pytest.raises(ValueError, match="dates"):
+        model.fit(pd.DataFrame({"x": X[:, 0], "day": pd.date_range("2020", periods=900)}))
+    masked = np.ma.masked_equal(X, X[123, 1])
+    with pytest.raises(ValueError, match="row 123, column 1"):
+        model.fit(pytest.importorskip("dask.array").from_array(masked, chunks=(100, 3)))
+    mixture = model.fit(X).mixture_
+    assert np.array_equal(mixture.impute(masked), mixture.impute(masked.filled(np.nan)))
+    with pytest.raises(ValueError, match="follows the gradient"):
+        model.set_params(solver=NelderMead()).fit(X)

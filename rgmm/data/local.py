@@ -103,6 +103,8 @@ def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
 
 
 def _as_block(rows: np.ndarray) -> np.ndarray:
+    if isinstance(rows, np.ma.MaskedArray):  # from Dask; the check then locates a masked value
+        rows = np.ma.filled(rows.astype(float), np.nan)
     return np.ascontiguousarray(rows, dtype=float)
 
 

@@ -17,6 +17,7 @@ from rgmm.threads import count_threads
 
 _MAX_CONVERTED_VALUES = 2**23
 _MATRICES_HELD = 64  # L-BFGS's 20 stacks of K matrices, plus points, factors, caches and sums
+_DATES = "X holds dates or durations. Convert them to numbers, such as seconds."
 
 
 def is_dask(X: Any) -> bool:
@@ -25,6 +26,9 @@ def is_dask(X: Any) -> bool:
 
 def as_table(X: Any) -> Any:
     """A 2-D NumPy or Dask array of numbers, not copied if it is one. Values are not checked."""
+    dtypes = getattr(X, "dtypes", ()) if hasattr(X, "columns") else ()
+    if any(getattr(dtype, "kind", "") in ("m", "M") for dtype in dtypes):
+        raise ValueError(_DATES)
     if is_dask(X):
         from rgmm.data import distributed
 
@@ -38,7 +42,7 @@ def as_table(X: Any) -> Any:
         return np.asarray(X)
     table = check_array(X, dtype="numeric", ensure_all_finite=False, input_name="X")
     if table.dtype.kind in "mM":
-        raise ValueError("X holds dates or durations. Convert them to numbers, such as seconds.")
+        raise ValueError(_DATES)
     return table if table.dtype.kind in "biuf" else table.astype(float)
 
 
@@ -120,6 +124,14 @@ def check_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray | None:
             f"The largest sample_weight is {weights.max():g}. Rescale the weights to lie nearer 1."
         )
     return weights
+
+
+def as_counts(sample_weight: Any, n_rows: int) -> Any:
+    """Weights that can stand for a sample size: those averaging below 1 are scaled up to that."""
+    weights = check_sample_weight(sample_weight, n_rows)
+    if weights is None:
+        return np.broadcast_to(1.0, n_rows)
+    return weights * max(np.count_nonzero(weights) / weights.sum(), 1)
 
 
 def _check_memory(n_components: int, n_features: int) -> None:

@@ -114,7 +114,7 @@ class WolfeLineSearcher:
     ) -> tuple[float, Any]:
         """pymanopt's protocol: return the length of the step and the new point."""
         norm = float(manifold.norm(x, d))
-        guess = 1 / norm if 0 < norm < math.inf else 1.0
+        guess = 1 / norm if norm else 1.0
         result = self._continue(objective, manifold, x, d, float(f0), float(df0), guess)
         if result.step and abs(result.slope) < 1e-9 * abs(df0):
             # ConjugateGradient divides by zero at an exact stationary point: stop just short.
@@ -158,7 +158,7 @@ class WolfeLineSearcher:
         guess: float,
     ) -> LineSearchResult:
         """Search as the next of a series. `guess` is the first trial that opens a series."""
-        step = guess
+        step = guess if 0 < guess < math.inf else 1.0
         if self._last is not None and slope < 0:
             ruled = _INITIAL_STEP_RULES[self.initial_step](*self._last, slope)
             step = ruled if 0 < ruled < math.inf else step

@@ -42,7 +42,7 @@ class Search:
         max_steps: int,
         rng: np.random.Generator,
     ) -> None:
-        self._objective, self._scales, self._kinds = objective, scales, kinds
+        self._objective, self._scales, self._kinds = _blurred(objective, scales), scales, kinds
         self._effort, self._max_steps, self._rng = effort, max_steps, rng
         self._n_components = len(objective.penalizer.zeta)
 
@@ -142,3 +142,15 @@ class Search:
         counts = weights * n_rows
         excess = d * (d + 3) / 2 * (d + 2) / np.maximum(counts - d - 2, 1e-9)
         return 1.5 * np.minimum(excess, 10 * d * counts) / n_rows
+
+
+def _blurred(objective: Objective, scales: Scales) -> Objective:
+    """The objective with each value spread over its rounding interval.
+
+    Otherwise a component flattened onto one tied value would outrank any real cluster.
+    """
+    penalizer = objective.penalizer
+    if not penalizer.bounds_covariances:  # a ridge would hide a collapse from the ranking
+        return objective
+    ridge = np.maximum(penalizer.ridge, scales.steps**2 / 12)
+    return objective._replace(penalizer=penalizer._replace(ridge=ridge))
