@@ -12,5 +12,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for name in set(options.names) - set(NAMES):
         parser.error(f"there is no benchmark {name!r}; choose from {', '.join(NAMES)}")
+    machine = report.machine("scipy", "pymanopt", "numba", "scikit-learn")
+    report.publish("benchmarks.md", "machine", machine, write=options.write)
     for name in options.names or NAMES:
         import_module(f"benchmarks.{name}").main(options)

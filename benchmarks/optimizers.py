@@ -117,6 +117,5 @@ def main(options):
         report.verdicts(verdicts),
         report.table(["Problem", "L-BFGS", "pymanopt CG", "CG with the Wolfe search"], rows),
         report.table(["Calls by initial step, over the paper's", "CG", "L-BFGS"], rules),
-        report.machine("scipy", "pymanopt"),
         write=options.write,
     )

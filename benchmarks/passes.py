@@ -102,7 +102,7 @@ def against_the_peers(options):
         "peers",
         report.verdicts(verdicts),
         report.table(["One iteration, ms", *names, "Speed-up"], rows),
-        report.machine("numba", "scikit-learn", "gmmx", "pomegranate", "mlpack"),
+        f"The peers are {report.versions('gmmx', 'pomegranate', 'mlpack')}.",
         write=options.write,
     )
 

@@ -51,14 +51,17 @@ def verdicts(rows):
     return table(["Measure", "Target", "Measured", "Met"], rows)
 
 
+def versions(*packages):
+    return ", ".join(f"{each} {version(each)}" for each in packages)
+
+
 def machine(*packages):
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
     vectors = next((f", {flag.upper()}" for flag in ("avx512f", "avx2") if flag in info), "")
-    versions = ", ".join(f"{each} {version(each)}" for each in ("numpy", *packages))
     return (
         f"Measured on {os.cpu_count()} cores ({name[1] if name else platform.machine()}{vectors}) "
-        f"with Python {platform.python_version()}, {versions}."
+        f"with Python {platform.python_version()}, {versions('numpy', *packages)}."
     )
 
 

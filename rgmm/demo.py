@@ -10,12 +10,12 @@ from tqdm import tqdm
 import rgmm
 from rgmm.extras import require
 from rgmm.optimizers import History, Iterate
-from rgmm.solvers import SettlingSearcher
+from rgmm.settling import SettlingSearcher
 
 _TOLERANCE = 1e-6
 
 
-def run_conjugate_gradient(problem: Any, start: Any) -> tuple[Any, History]:
+def _run_conjugate_gradient(problem: Any, start: Any) -> tuple[Any, History]:
     """pymanopt's CG with our line search and stopping rule, and a history like our optimizers'."""
     history, passes, clock = History(), problem.data_passes, time.time()
     with tqdm(desc="CG") as bar:
@@ -56,7 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
     for name, optimizer in optimizers.items():
         passes, clock = problem.data_passes, time.perf_counter()
         if optimizer is None:
-            point, histories[name] = run_conjugate_gradient(problem, start)
+            point, histories[name] = _run_conjugate_gradient(problem, start)
         else:
             result = optimizer.run(problem, initial_point=start)
             point, histories[name] = result.point, result.history

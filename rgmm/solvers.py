@@ -13,8 +13,9 @@ from rgmm import starts
 from rgmm.components import Components
 from rgmm.em import EM
 from rgmm.objective import Evaluation, Objective
-from rgmm.optimizers import LBFGS, SGD, Iterate, Result, WolfeLineSearcher
+from rgmm.optimizers import LBFGS, SGD, Iterate, Result
 from rgmm.problem import GMMProblem
+from rgmm.settling import SettlingSearcher
 
 SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
 
@@ -23,6 +24,12 @@ _GROWTH = 4
 _MAX_SAMPLE_ROWS = 2**20  # with few columns, drawing the indices takes more memory than the rows
 _MIN_ROWS_PER_DIMENSION = 4
 _SAMPLE_TOLERANCE = 3e-3  # as a share of the sampling error
+_NO_LIMITS = {
+    "max_time": math.inf,
+    "max_cost_evaluations": math.inf,
+    "min_gradient_norm": 1e-14,
+    "verbosity": 0,
+}
 
 
 class Fit(NamedTuple):
@@ -210,31 +217,3 @@ def _sample_sizes(n_rows: int, n_components: int, n_features: int) -> list[int]:
         sizes.append(size)
         size //= _GROWTH
     return sizes[::-1]
-
-
-_NO_LIMITS = {
-    "max_time": math.inf,
-    "max_cost_evaluations": math.inf,
-    "min_gradient_norm": 1e-14,
-    "verbosity": 0,
-}
-
-
-class SettlingSearcher:
-    """Gives pymanopt's CG a rule for the cost: once that has settled, the next step is zero."""
-
-    def __init__(self, problem: Any, tol: float, record: Callable[[float], None]) -> None:
-        self._searcher = WolfeLineSearcher(gradient=problem.riemannian_gradient)
-        self._tol, self._record, self.converged = tol, record, False
-
-    def __deepcopy__(self, memo: dict) -> "SettlingSearcher":
-        return self
-
-    def search(self, cost: Callable, manifold: Any, x: Any, d: Any, f0: float, df0: float) -> tuple:
-        if self.converged:
-            return 0.0, x
-        step_size, point = self._searcher.search(cost, manifold, x, d, f0, df0)
-        reached = cost(point)
-        self._record(reached)
-        self.converged = (f0 - reached if step_size else abs(df0)) < self._tol
-        return step_size, point
