@@ -1,5 +1,6 @@
 """The time of one pass over the data: against the machine's limit, and against other libraries."""
 
+import multiprocessing
 import os
 
 import numpy as np
@@ -8,6 +9,8 @@ import rgmm
 from benchmarks import peers, report, timing, workloads
 
 MAX_WORK = 2e9  # n K (d + 1)²; beyond it, some peers' temporaries no longer fit in memory
+PATIENCE = 100  # seconds; JAX's thread pool can deadlock
+OUR_STRIDE = 3  # iterations to a count, or the problem would remember every pass of the last fit
 
 
 def ours(X, start):
@@ -16,25 +19,30 @@ def ours(X, start):
     point = problem.to_point(start)
 
     def fit(n):
-        optimizer = rgmm.EM(max_iterations=3 * n, min_gradient_norm=0)
+        optimizer = rgmm.EM(max_iterations=OUR_STRIDE * n, min_gradient_norm=0)
         optimizer.run(problem, initial_point=point)
 
     return fit
 
 
-def iterations(name, cases):
-    """Seconds for each case; NaN where the library fails."""
+def iteration(name, X, start):
     os.environ["RGMM_KERNEL"] = "numpy" if "NumPy" in name else ""
+    if name in peers.PEERS:
+        return peers.iteration_seconds(peers.PEERS[name](X, start))
+    return peers.iteration_seconds(ours(X, start)) / OUR_STRIDE
+
+
+def iterations(name, cases, cores):
+    """Seconds for each case; NaN where the library fails or hangs."""
     seconds = []
-    for X, start in cases:
-        try:
-            if name in peers.PEERS:
-                seconds.append(peers.iteration_seconds(peers.PEERS[name](X, start)))
-            else:  # three iterations to a step, or the last two passes would be remembered
-                seconds.append(peers.iteration_seconds(ours(X, start)) / 3)
-        except (RuntimeError, ValueError) as error:
-            print(f"{name} failed on {X.shape}: {str(error).splitlines()[0]}")
-            seconds.append(np.nan)
+    while len(seconds) < len(cases):
+        with timing.worker(cores=cores) as pool:
+            try:
+                for case in cases[len(seconds) :]:
+                    seconds.append(pool.apply_async(iteration, (name, *case)).get(PATIENCE))
+            except (RuntimeError, ValueError, multiprocessing.TimeoutError) as error:
+                print(f"{name} failed on {case[0].shape} with {cores} cores: {error!r}", flush=True)
+                seconds.append(np.nan)
     return seconds
 
 
@@ -87,7 +95,7 @@ def against_the_peers(options):
         cases.append((X, dense_mixture(X, n_components)))
     names, columns = ["rgmm", "rgmm on NumPy", *peers.PEERS], []
     for name in names:
-        runs = [timing.isolated(iterations, name, cases, cores=n) for n in timing.THREAD_COUNTS]
+        runs = [iterations(name, cases, cores) for cores in timing.THREAD_COUNTS]
         columns.append(np.fmin.reduce(runs))
     seconds = np.transpose(columns)
     to_fastest = np.nanmin(seconds[:, 2:], axis=1) / seconds[:, 0]

@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -40,11 +39,16 @@ def passes_at(problem, mixture):
     return one_pass
 
 
-def isolated(function, *arguments, cores=None, without=()):
-    """Call a module-level function in a fresh process, on so many cores and `without` packages."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, _hide, (without,)) as pool, _confined(cores):
-        return pool.submit(function, *arguments).result()
+def worker(*, cores=None, without=()):
+    """A pool of one fresh process, on so many cores and `without` some packages."""
+    with _confined(cores):
+        return multiprocessing.get_context("spawn").Pool(1, _hide, (without,))
+
+
+def isolated(function, *arguments, without=()):
+    """Call a module-level function in a fresh process."""
+    with worker(without=without) as pool:
+        return pool.apply(function, arguments)
 
 
 def _hide(packages):
