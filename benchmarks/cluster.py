@@ -1,5 +1,8 @@
 """What a pass costs on Dask: two worker processes of one thread each, on this machine."""
 
+import os
+from unittest import mock
+
 import dask.array
 import numpy as np
 from distributed import Client, LocalCluster
@@ -18,6 +21,11 @@ def pass_milliseconds(sources, mixture):
 
 
 def main(options):
+    with mock.patch.dict(os.environ):  # Dask would leave its thread limits to later benchmarks
+        measure(options)
+
+
+def measure(options):
     X, rows = rgmm.datasets.image_patches(SIZES[-1]), []
     mixture = rgmm.GaussianMixture(N_COMPONENTS, random_state=0).fit(X[: SIZES[1]]).mixture_
     cluster = LocalCluster(

@@ -12,6 +12,9 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
+# Read once, as OpenMP does: starting a local Dask cluster sets it to 1 in this process too.
+_OMP_LIMIT = os.environ.get("OMP_NUM_THREADS", "")
+
 
 class _Shared:
     def __init__(self) -> None:
@@ -40,8 +43,7 @@ def count_threads(n_jobs: Any) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = cores or 1
     if n_jobs is None:
-        limit = os.environ.get("OMP_NUM_THREADS", "")
-        return max(min(cores, int(limit)), 1) if limit.isdigit() else cores
+        return max(min(cores, int(_OMP_LIMIT)), 1) if _OMP_LIMIT.isdigit() else cores
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
     return int(n_jobs) if int(n_jobs) > 0 else max(cores + 1 + int(n_jobs), 1)

@@ -129,3 +129,14 @@ def test_compiles_where_no_cache_can_be_written(tmp_path):
     env = {**UNFORCED, "HOME": str(blocker), "XDG_CACHE_HOME": str(blocker), "NUMBA_CACHE_DIR": ""}
     code = FIT.format(20_000) + "assert 'rgmm.kernels.compiled' in sys.modules"
     assert run_python(code, env=env, cwd=tmp_path).startswith(f"True {tmp_path}")
+
+
+def test_the_thread_limit_is_read_once():
+    code = (
+        "import os; from rgmm.threads import count_threads as count\n"
+        "os.environ['OMP_NUM_THREADS'] = '{}'; print(count(None), count(-1))"
+    )
+    limited = run_python(code.format(64), env={**os.environ, "OMP_NUM_THREADS": "1"}).split()
+    free = run_python(code.format(1), env={**os.environ, "OMP_NUM_THREADS": ""}).split()
+    assert limited[0] == "1"
+    assert free[0] == free[1]
