@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from rgmm import kernels, linalg, scoring, storage
 from rgmm.components import Components
 from rgmm.data import as_table, map_rows
+from rgmm.data.local import masked_as_nan
 from rgmm.optimizers.options import check_count, make_generator
 from rgmm.parameters import check_matrices, check_parameter, check_weights
 from rgmm.regression import Regression
@@ -132,9 +133,7 @@ class Mixture:
 
     def impute(self, X: ArrayLike) -> np.ndarray:
         """A copy of `X` with each NaN or masked value replaced by its mean given its row."""
-        if np.ma.isMaskedArray(X):
-            X = np.ma.filled(np.ma.asarray(X, dtype=float), np.nan)
-        filled = np.array(self._check_columns(as_table(X)), dtype=float)
+        filled = np.array(self._check_columns(as_table(masked_as_nan(X))), dtype=float)
         missing = np.isnan(filled)
         for row, column in np.argwhere(np.isinf(filled))[:1]:
             raise ValueError(f"X contains infinity at row {row}, column {column}. Set it to NaN.")

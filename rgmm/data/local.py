@@ -102,10 +102,13 @@ def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
     return [slice(i * n_rows // n_blocks, (i + 1) * n_rows // n_blocks) for i in range(n_blocks)]
 
 
+def masked_as_nan(X: Any) -> Any:
+    return np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
+
+
 def _as_block(rows: np.ndarray) -> np.ndarray:
-    if isinstance(rows, np.ma.MaskedArray):  # from Dask; the check then locates a masked value
-        rows = np.ma.filled(rows.astype(float), np.nan)
-    return np.ascontiguousarray(rows, dtype=float)
+    """A block from Dask may be masked. As NaN, the check can locate such a value."""
+    return np.ascontiguousarray(masked_as_nan(rows), dtype=float)
 
 
 def _check_block(block: np.ndarray, first_row: int | None) -> None:
