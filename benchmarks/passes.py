@@ -8,7 +8,7 @@ import numpy as np
 import rgmm
 from benchmarks import peers, report, timing, workloads
 
-MAX_WORK = 2e9  # n K (d + 1)²; beyond it, some peers' temporaries no longer fit in memory
+MAX_WORK = 2e9  # n K (d + 1)²; rows beyond it are left out, to bound the peers' time and memory
 PATIENCE = 100  # seconds; JAX's thread pool can deadlock
 OUR_STRIDE = 3  # iterations to a count, or the problem would remember every pass of the last fit
 
