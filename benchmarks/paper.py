@@ -8,7 +8,7 @@ from pymanopt.optimizers import ConjugateGradient
 
 import rgmm
 from benchmarks import report, workloads
-from rgmm.settling import SettlingSearcher
+from rgmm.fitting.settling import SettlingSearcher
 
 TOLERANCE = 1e-6
 

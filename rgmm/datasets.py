@@ -7,8 +7,8 @@ import numpy as np
 from scipy.fft import dct
 from sklearn.datasets import load_sample_images
 
-from rgmm.extras import require
-from rgmm.optimizers.options import check_count, make_generator
+from rgmm.support.extras import require
+from rgmm.support.options import check_count, make_generator
 
 __all__ = ["image_patches"]
 

@@ -8,9 +8,9 @@ from pymanopt.optimizers import ConjugateGradient
 from tqdm import tqdm
 
 import rgmm
-from rgmm.extras import require
+from rgmm.fitting.settling import SettlingSearcher
 from rgmm.optimizers import History, Iterate
-from rgmm.settling import SettlingSearcher
+from rgmm.support.extras import require
 
 _TOLERANCE = 1e-6
 

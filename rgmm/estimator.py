@@ -10,13 +10,13 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rgmm import fitting
 from rgmm.data import Data, as_table, training_data
 from rgmm.data.validation import as_counts
+from rgmm.fitting import fitter as fitting
+from rgmm.fitting.solvers import Fit
+from rgmm.fitting.streaming import Stream
 from rgmm.mixture import Mixture
 from rgmm.prior import Prior
-from rgmm.solvers import Fit
-from rgmm.streaming import Stream
 
 _PICKLE_VERSION = 1
 

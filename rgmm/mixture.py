@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm import kernels, linalg, scoring, storage
-from rgmm.components import Components
+from rgmm import kernels
 from rgmm.data import as_table, map_rows
 from rgmm.data.local import masked_as_nan
-from rgmm.optimizers.options import check_count, make_generator
-from rgmm.parameters import check_matrices, check_parameter, check_weights
-from rgmm.regression import Regression
+from rgmm.model import linalg, scoring, storage
+from rgmm.model.components import Components
+from rgmm.model.parameters import check_matrices, check_parameter, check_weights
+from rgmm.model.regression import Regression
+from rgmm.support.options import check_count, make_generator
 
 
 class Mixture:

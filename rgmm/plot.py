@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rgmm.data.validation import as_table, is_dask
-from rgmm.extras import require
 from rgmm.mixture import Mixture
 from rgmm.optimizers import History, LineSearchResult, LineSearchStatus
-from rgmm.optimizers.options import check_choice, check_count, check_number
+from rgmm.support.extras import require
+from rgmm.support.options import check_choice, check_count, check_number
 
 if TYPE_CHECKING:
     from rgmm.selection import Selection

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm import linalg
-from rgmm.components import Components
 from rgmm.data import Data
-from rgmm.optimizers.options import check_number
-from rgmm.scales import Scales
+from rgmm.data.scales import Scales
+from rgmm.model import linalg
+from rgmm.model.components import Components
+from rgmm.support.options import check_number
 
 _AUTO_ROWS = 0.01  # the automatic prior counts as this many rows in each component
 

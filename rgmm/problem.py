@@ -9,17 +9,18 @@ import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
 
-from rgmm import linalg, starts
-from rgmm.components import Components, Frame, log_softmax
 from rgmm.data import Data, training_data
-from rgmm.manifold import MixtureManifold
+from rgmm.data.scales import Scales
+from rgmm.data.threads import single_threaded_blas
 from rgmm.mixture import Mixture
-from rgmm.objective import Evaluation, Objective
-from rgmm.optimizers.options import check_choice, check_count, make_generator
+from rgmm.model import linalg
+from rgmm.model.components import Components, Frame, log_softmax
+from rgmm.model.manifold import MixtureManifold
+from rgmm.model.objective import Evaluation, Objective
 from rgmm.optimizers.schedules import ExponentialDecay
 from rgmm.prior import Prior, make_penalizer
-from rgmm.scales import Scales
-from rgmm.threads import single_threaded_blas
+from rgmm.search import starts
+from rgmm.support.options import check_choice, check_count, make_generator
 
 
 class GMMProblem(pymanopt.Problem):
@@ -226,7 +227,7 @@ class GMMProblem(pymanopt.Problem):
         """The part of the cost that autograd differentiates: the penalty, the rest, or both."""
         if self._analytic and self._penalty is None:
             return None
-        from rgmm import reference
+        from rgmm.model import reference
 
         terms = []
         if not self._analytic:

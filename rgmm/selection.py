@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rgmm.data.validation import as_counts, as_table, check_sample_weight, is_dask
 from rgmm.estimator import GaussianMixture
-from rgmm.optimizers.options import check_choice, check_count, make_generator
+from rgmm.support.options import check_choice, check_count, make_generator
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
 

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rgmm
-import rgmm.solvers
+import rgmm.fitting.solvers
 from rgmm import GaussianMixture
 from tests import helpers
 from tests.helpers import assert_same_mixture, draw, start_arguments
@@ -31,7 +31,7 @@ def test_scikit_learn_conventions(estimator, check):
 
 @pytest.mark.parametrize(
     "solver",
-    [*rgmm.solvers.SOLVERS, rgmm.LBFGS(), ConjugateGradient(verbosity=0)],
+    [*rgmm.fitting.solvers.SOLVERS, rgmm.LBFGS(), ConjugateGradient(verbosity=0)],
     ids=lambda solver: str(solver),
 )
 @pytest.mark.parametrize("reg_covar", [0, 0.05])
@@ -47,7 +47,7 @@ def test_matches_scikit_learn_from_one_start(solver, reg_covar):
         assert_allclose(getattr(ours, name)(rows), getattr(peer, name)(rows), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", rgmm.solvers.SOLVERS)
+@pytest.mark.parametrize("solver", rgmm.fitting.solvers.SOLVERS)
 def test_solvers_converge_under_overlap_and_warn_if_stopped(solver):
     rows, truth = draw(1500, 2, 2, spread=0.8)
     options = {"solver": solver, "random_state": 0, "tol": 1e-8, **start_arguments(truth)}
@@ -77,7 +77,7 @@ def test_each_part_of_a_start_is_honoured_alone(name):
     assert_allclose(getattr(model, name.removesuffix("init")), given, atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", rgmm.starts.SKLEARN_KINDS)
+@pytest.mark.parametrize("kind", rgmm.search.starts.SKLEARN_KINDS)
 def test_every_kind_of_start_finds_separated_clusters(kind):
     model = GaussianMixture(3, init_params=kind, n_init=2, random_state=0).fit(X)
     assert model.lower_bound_ > TRUTH.log_density(X).mean()

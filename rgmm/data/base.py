@@ -5,15 +5,13 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rgmm import kernels
+from rgmm.data import local
 from rgmm.kernels import Gaussians
-
-if TYPE_CHECKING:
-    from rgmm.data.local import LocalData
 
 
 @dataclass
@@ -114,9 +112,31 @@ class Data(abc.ABC):
         return self._local(indices, weights, scale)
 
     def _local(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "LocalData":
-        from rgmm.data.local import LocalData
-
         return LocalData(self.gather(indices), weights, scale, self.context)
+
+
+class LocalData(Data):
+    def __init__(
+        self, rows: np.ndarray, weights: np.ndarray | None, scale: float, context: Context
+    ) -> None:
+        super().__init__((rows.shape[0], rows.shape[1]), weights, scale, context)
+        self.rows = rows
+
+    def fold(self, function: Callable[..., tuple], *arguments: Any, n_components: int = 1) -> tuple:
+        work = kernels.row_work(n_components, self.n_features)
+        return local.fold(
+            self.rows, self.weights, function, arguments, work, self.context.n_threads
+        )
+
+    def check_values(self) -> None:
+        local.check_values(self.rows, 0, self.context.n_threads)
+
+    def gather(self, indices: np.ndarray) -> np.ndarray:
+        return local.as_block(self.rows[indices])
+
+    def map_rows(self, function: Callable, work: int, row_shape: tuple) -> np.ndarray:
+        """Stack `function(block)`. `work` is what one row costs."""
+        return local.map_rows(self.rows, function, row_shape, float, work, self.context.n_threads)
 
 
 def _moments(rows: np.ndarray, weights: Any, gaussians: Gaussians, kernel: str) -> tuple:

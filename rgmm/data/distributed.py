@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from rgmm import kernels
 from rgmm.data import local
 from rgmm.data.base import Context, Data
-from rgmm.threads import add
+from rgmm.data.threads import add
 
 _FAN_IN = 16
 

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rgmm import kernels
-from rgmm.data.base import Context, Data
-from rgmm.threads import single_threaded_blas, sum_in_order
+from rgmm.data.threads import single_threaded_blas, sum_in_order
 
 MAX_MAGNITUDE = 1e150  # squares must stay finite
 
@@ -17,28 +15,6 @@ _MAX_BLOCK_VALUES = 2**19
 _MIN_BLOCK_WORK = 2e6  # below this, handing a block to a thread costs what it saves
 _MIN_BLOCK_ROWS = 256
 _MAX_BLOCKS_FOR_THREADS = 128
-
-
-class LocalData(Data):
-    def __init__(
-        self, rows: np.ndarray, weights: np.ndarray | None, scale: float, context: Context
-    ) -> None:
-        super().__init__((rows.shape[0], rows.shape[1]), weights, scale, context)
-        self.rows = rows
-
-    def fold(self, function: Callable[..., tuple], *arguments: Any, n_components: int = 1) -> tuple:
-        work = kernels.row_work(n_components, self.n_features)
-        return fold(self.rows, self.weights, function, arguments, work, self.context.n_threads)
-
-    def check_values(self) -> None:
-        check_values(self.rows, 0, self.context.n_threads)
-
-    def gather(self, indices: np.ndarray) -> np.ndarray:
-        return _as_block(self.rows[indices])
-
-    def map_rows(self, function: Callable, work: int, row_shape: tuple) -> np.ndarray:
-        """Stack `function(block)`. `work` is what one row costs."""
-        return map_rows(self.rows, function, row_shape, float, work, self.context.n_threads)
 
 
 def fold(
@@ -51,7 +27,7 @@ def fold(
 ) -> tuple:
     def visit(span: slice) -> tuple:
         some_weights = None if weights is None else weights[span]
-        return function(_as_block(rows[span]), some_weights, *arguments)
+        return function(as_block(rows[span]), some_weights, *arguments)
 
     return _visit_blocks(visit, rows, work, n_threads)
 
@@ -69,7 +45,7 @@ def map_rows(
     result: np.ndarray = np.empty((len(rows), *row_shape), dtype)
 
     def visit(span: slice) -> tuple:
-        block = _as_block(rows[span])
+        block = as_block(rows[span])
         _check_block(block, None if first_row is None else first_row + span.start)
         result[span] = function(block)
         return ()
@@ -81,7 +57,7 @@ def map_rows(
 
 def check_values(rows: np.ndarray, first_row: int, n_threads: int) -> tuple:
     def visit(span: slice) -> tuple:
-        _check_block(_as_block(rows[span]), first_row + span.start)
+        _check_block(as_block(rows[span]), first_row + span.start)
         return ()
 
     return _visit_blocks(visit, rows, rows.shape[1], n_threads)
@@ -106,7 +82,7 @@ def masked_as_nan(X: Any) -> Any:
     return np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
 
 
-def _as_block(rows: np.ndarray) -> np.ndarray:
+def as_block(rows: np.ndarray) -> np.ndarray:
     """A block from Dask may be masked. As NaN, the check can locate such a value."""
     return np.ascontiguousarray(masked_as_nan(rows), dtype=float)
 

@@ -11,9 +11,9 @@ from sklearn.utils import check_array
 
 from rgmm import kernels
 from rgmm.data import local
-from rgmm.data.base import Context, Data
-from rgmm.optimizers.options import check_count
-from rgmm.threads import count_threads
+from rgmm.data.base import Context, Data, LocalData
+from rgmm.data.threads import count_threads
+from rgmm.support.options import check_count
 
 _MAX_CONVERTED_VALUES = 2**23
 _MATRICES_HELD = 64  # L-BFGS's 20 stacks of K matrices, plus points, factors, caches and sums
@@ -77,7 +77,7 @@ def training_data(
     else:
         if table.size <= _MAX_CONVERTED_VALUES and not _is_mapped(table):
             table = np.ascontiguousarray(table, dtype=float)  # once, instead of in every pass
-        data = local.LocalData(table, weights, 1.0, context)
+        data = LocalData(table, weights, 1.0, context)
     data.check_values()
     return data
 

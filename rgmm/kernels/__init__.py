@@ -9,9 +9,9 @@ import os
 from importlib import import_module
 from types import ModuleType
 
-from rgmm.extras import require
 from rgmm.kernels import blas
 from rgmm.kernels.blas import Gaussians
+from rgmm.support.extras import require
 
 __all__ = ["Gaussians", "blas", "choose", "load", "row_work"]
 

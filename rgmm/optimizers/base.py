@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from rgmm.optimizers.options import check_number
+from rgmm.support.options import check_number
 
 
 class Iterate(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pymanopt
 
 from rgmm.optimizers.base import as_tangent
-from rgmm.optimizers.options import check_count
+from rgmm.support.options import check_count
 
 
 class FiniteSum(pymanopt.Problem):

@@ -8,7 +8,7 @@ from typing import Any
 from rgmm.optimizers import geometry
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, Stop, check_start
 from rgmm.optimizers.line_search import LineSearchStatus, WolfeLineSearcher
-from rgmm.optimizers.options import check_count
+from rgmm.support.options import check_count
 
 # A promised decrease below this share of the cost is taken to be lost in its round-off.
 _RESOLUTION = 1e-12

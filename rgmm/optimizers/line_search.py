@@ -11,7 +11,7 @@ import numpy as np
 
 from rgmm.optimizers import geometry
 from rgmm.optimizers.base import as_tangent
-from rgmm.optimizers.options import check_choice, check_count, check_number
+from rgmm.support.options import check_choice, check_count, check_number
 
 _EPSILON = float(np.finfo(float).eps)
 _BRACKET_MARGIN = 0.1

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from rgmm.optimizers.options import check_number
+from rgmm.support.options import check_number
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from rgmm.optimizers import geometry
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, Stop, check_start
-from rgmm.optimizers.options import check_choice, check_count, check_number, make_generator
 from rgmm.optimizers.schedules import ExponentialDecay
+from rgmm.support.options import check_choice, check_count, check_number, make_generator
 
 Schedule = Callable[[int, int], float]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rgmm import linalg, scoring
-from rgmm.components import Components
 from rgmm.data import LocalData
 from rgmm.kernels import Gaussians
+from rgmm.model import linalg, scoring
+from rgmm.model.components import Components
 
 _PARTNERS = 2
 

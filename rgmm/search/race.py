@@ -9,11 +9,12 @@ import math
 
 import numpy as np
 
-from rgmm import kernels, starts
-from rgmm.components import Components
+from rgmm import kernels
 from rgmm.data import LocalData
-from rgmm.objective import Evaluation, Objective
-from rgmm.scales import Scales
+from rgmm.data.scales import Scales
+from rgmm.model.components import Components
+from rgmm.model.objective import Evaluation, Objective
+from rgmm.search import starts
 from rgmm.search.merge import merge
 from rgmm.search.rare import with_rare_rows
 from rgmm.search.split import split

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from rgmm import scoring
-from rgmm.components import Components
 from rgmm.data import Data, LocalData
 from rgmm.kernels import Gaussians
+from rgmm.model import scoring
+from rgmm.model.components import Components
 
 _NEGLIGIBLE = 0.05  # in nats per row
 

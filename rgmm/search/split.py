@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from rgmm import kernels, linalg, scoring
-from rgmm.components import Components
+from rgmm import kernels
 from rgmm.data import LocalData
+from rgmm.model import linalg, scoring
+from rgmm.model.components import Components
 
 _MEMBER_SHARE = 0.05
 _CUT_ROWS = 512

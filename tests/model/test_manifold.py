@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from pymanopt.manifolds import SymmetricPositiveDefinite
 from scipy.linalg import expm, sqrtm
 
-from rgmm.manifold import MixtureManifold, PositiveDefinite
+from rgmm.model.manifold import MixtureManifold, PositiveDefinite
 from tests.helpers import random_mixture, random_tangent
 
 A, B = random_mixture(2, 4).covariances

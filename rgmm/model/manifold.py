@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds import Euclidean, Product, SymmetricPositiveDefinite
 
-from rgmm import linalg
-from rgmm.linalg import congruence, gram, symmetrize
+from rgmm.model import linalg
+from rgmm.model.linalg import congruence, gram, symmetrize
 
 _MAX_FIRST_STEP = 3.0  # in log-variance or logits: a starved component's cost is nearly flat
 

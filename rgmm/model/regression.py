@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rgmm import kernels, linalg, scoring
-from rgmm.components import Components
+from rgmm import kernels
+from rgmm.model import linalg, scoring
+from rgmm.model.components import Components
 
 
 class Regression:

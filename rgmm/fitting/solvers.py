@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 
-from rgmm import starts
-from rgmm.components import Components
 from rgmm.em import EM
-from rgmm.objective import Evaluation, Objective
+from rgmm.fitting.settling import SettlingSearcher
+from rgmm.model.components import Components
+from rgmm.model.objective import Evaluation, Objective
 from rgmm.optimizers import LBFGS, SGD, Iterate, Result
 from rgmm.problem import GMMProblem
-from rgmm.settling import SettlingSearcher
+from rgmm.search import starts
 
 SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
 

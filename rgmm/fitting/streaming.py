@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rgmm import fitting
-from rgmm.components import Components
 from rgmm.data import Data, LocalData
+from rgmm.fitting import fitter as fitting
 from rgmm.mixture import Mixture
-from rgmm.objective import Objective
+from rgmm.model.components import Components
+from rgmm.model.objective import Objective
 from rgmm.prior import Penalizer
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rgmm import linalg
+from rgmm.model import linalg
 
 
 def check_parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:

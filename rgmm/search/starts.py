@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from rgmm import linalg
-from rgmm.components import Components
 from rgmm.data import LocalData
-from rgmm.scales import Scales
+from rgmm.data.scales import Scales
+from rgmm.model import linalg
+from rgmm.model.components import Components
 
 SKLEARN_KINDS = ("kmeans", "k-means++", "random", "random_from_data")
 # Each suits other data: blobs, one centre at many scales, stripes, and outliers.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgmm import linalg
 from rgmm.kernels import Gaussians
+from rgmm.model import linalg
 
 
 class Components(NamedTuple):

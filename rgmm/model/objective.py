@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm import linalg
-from rgmm.components import Components
 from rgmm.data import Data
 from rgmm.kernels import Gaussians
+from rgmm.model import linalg
+from rgmm.model.components import Components
 from rgmm.prior import Penalizer
 
 

@@ -133,7 +133,7 @@ def test_compiles_where_no_cache_can_be_written(tmp_path):
 
 def test_the_thread_limit_is_read_once():
     code = (
-        "import os; from rgmm.threads import count_threads as count\n"
+        "import os; from rgmm.data.threads import count_threads as count\n"
         "os.environ['OMP_NUM_THREADS'] = '{}'; print(count(None), count(-1))"
     )
     limited = run_python(code.format(64), env={**os.environ, "OMP_NUM_THREADS": "1"}).split()

@@ -7,8 +7,8 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.scipy.special import logsumexp
 
-from rgmm.components import Frame
 from rgmm.data import Data
+from rgmm.model.components import Frame
 from rgmm.prior import Penalizer
 
 

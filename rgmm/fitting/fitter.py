@@ -9,18 +9,19 @@ import numpy as np
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
-from rgmm import linalg, scoring, starts
-from rgmm.components import Components
 from rgmm.data import Data
+from rgmm.data.scales import Scales
+from rgmm.data.threads import single_threaded_blas
+from rgmm.fitting.solvers import SOLVERS, Fit, LocalSolver
 from rgmm.mixture import Mixture
-from rgmm.objective import Objective
-from rgmm.optimizers.options import check_choice, check_count, check_number, make_generator
-from rgmm.parameters import check_matrices, check_parameter, check_weights
+from rgmm.model import linalg, scoring
+from rgmm.model.components import Components
+from rgmm.model.objective import Objective
+from rgmm.model.parameters import check_matrices, check_parameter, check_weights
 from rgmm.prior import Penalizer, make_penalizer
-from rgmm.scales import Scales
-from rgmm.search import Search
-from rgmm.solvers import SOLVERS, Fit, LocalSolver
-from rgmm.threads import single_threaded_blas
+from rgmm.search import starts
+from rgmm.search.race import Search
+from rgmm.support.options import check_choice, check_count, check_number, make_generator
 
 if TYPE_CHECKING:
     from rgmm.estimator import GaussianMixture

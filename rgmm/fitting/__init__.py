@@ -1,0 +1,1 @@
+"""From checked settings and checked rows to a fitted mixture."""

@@ -1,0 +1,1 @@
+"""The mathematics of a mixture: covariance families, the objective and its manifold."""
