@@ -1,0 +1,31 @@
+"""HTML tables for notebooks. Every cell is escaped, and the page's own colours show through."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+_CELL = "padding:0.2em 0.7em;text-align:right;white-space:nowrap"
+_RULE = "border-bottom:1px solid rgba(128,128,128,0.6)"
+_MARK = "font-weight:bold;background:rgba(128,128,128,0.25)"
+
+
+def table(
+    caption: str, header: Sequence[str], rows: Iterable[Sequence[str]], *, marked: int | None = None
+) -> str:
+    """A table of text under a caption. `header` may be empty, and row `marked` stands out."""
+    lines = [_row("th", header, _RULE)] if header else []
+    lines += [_row("td", row, _MARK if i == marked else "") for i, row in enumerate(rows)]
+    return (
+        f'<div style="overflow-x:auto"><div style="padding:0.2em 0">{escape(caption)}</div>'
+        f'<table style="border-collapse:collapse;color:inherit;margin:0">{"".join(lines)}</table>'
+        "</div>"
+    )
+
+
+def _row(tag: str, cells: Sequence[str], style: str) -> str:
+    body = "".join(f'<{tag} style="{_CELL};{style}">{_text(cell)}</{tag}>' for cell in cells)
+    return f"<tr>{body}</tr>"
+
+
+def _text(cell: str) -> str:
+    """A span around each dollar sign keeps MathJax from pairing two of them."""
+    return escape(cell).replace("$", "<span>$</span>")
