@@ -20,19 +20,19 @@ def pass_milliseconds(sources, mixture):
     return 1e3 * np.median([[timing.timed(each)[0] for each in passes] for _ in range(11)], axis=0)
 
 
-def main(options):
-    with mock.patch.dict(os.environ):  # Dask would leave its thread limits to later benchmarks
-        measure(options)
-
-
 def measure(options):
-    X, rows = rgmm.datasets.image_patches(SIZES[-1]), []
-    mixture = rgmm.GaussianMixture(N_COMPONENTS, random_state=0).fit(X[: SIZES[1]]).mixture_
+    with mock.patch.dict(os.environ):  # Dask would leave its thread limits to later benchmarks
+        return compare(SIZES[:2] if options.quick else SIZES)
+
+
+def compare(sizes):
+    X, rows = rgmm.datasets.image_patches(sizes[-1]), []
+    mixture = rgmm.GaussianMixture(N_COMPONENTS, random_state=0).fit(X[: sizes[1]]).mixture_
     cluster = LocalCluster(
         n_workers=N_WORKERS, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
     with cluster, Client(cluster) as client:
-        for size in SIZES:
+        for size in sizes:
             block = X[: size // N_WORKERS]
             futures = [client.scatter(block, workers=w, hash=False) for w in client.nthreads()]
             parts = [dask.array.from_delayed(f, block.shape, float) for f in futures]
@@ -42,11 +42,7 @@ def measure(options):
             rows.append([f"{size:,}", one, two, remote, remote - two])
     pays = next((row[0] for i, row in enumerate(rows) if all(r[3] < r[1] for r in rows[i:])), None)
     note = f"from {pays} rows on" if pays else "at none of these sizes"
-    report.publish(
-        "large-data.md",
-        "cluster",
+    return [
         report.table(["Rows", "1 thread, ms", "2 threads, ms", "2 workers, ms", "Overhead"], rows),
-        f"The two workers beat a machine of one worker's size {note}.",
-        report.machine("dask"),
-        write=options.write,
-    )
+        f"The two workers beat a machine of one worker's size {note} ({report.versions('dask')}).",
+    ]

@@ -8,10 +8,10 @@ import scipy.optimize
 from pymanopt.optimizers import ConjugateGradient
 
 import rgmm
-from benchmarks import report
+from benchmarks import report, timing, workloads
 from benchmarks.suite import EUCLIDEAN, SUITE
 
-CONDITIONS, SEEDS, ACCURACY, MAX_CALLS = (1e3, 1e4), range(2), 1e-8, 20_000
+CONDITION, ACCURACY, MAX_CALLS = 1e3, 1e-8, 20_000
 RULES = ("paper", "quadratic", "first-order")
 UNLIMITED = {"max_iterations": 10**6, "min_gradient_norm": 0, "min_step_size": 1e-16}
 
@@ -67,21 +67,17 @@ def conjugate_gradient(rule=None):
     return solve
 
 
-def scipy_lbfgs(problem, start):
+def scipy_lbfgs(rule=None):
     options = {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
-    scipy.optimize.minimize(
+    return lambda problem, start: scipy.optimize.minimize(
         problem.cost, start, jac=problem.riemannian_gradient, method="L-BFGS-B", options=options
     )
 
 
-def counts(solve, builders):
-    """Of shape (problems, instances)."""
-    return np.array(
-        [
-            [count(solve, build(np.random.default_rng(s), c)) for c in CONDITIONS for s in SEEDS]
-            for build in builders
-        ]
-    )
+def counts(solver, rule, builders, seeds):
+    """Of shape (problems, seeds)."""
+    cases = ([build(np.random.default_rng(s), CONDITION) for s in seeds] for build in builders)
+    return np.array([[count(solver(rule), case) for case in row] for row in cases])
 
 
 def summary(calls):
@@ -95,27 +91,25 @@ def ratio(ours, theirs):
     return report.geometric_mean((ours / theirs)[np.isfinite(ours + theirs)])
 
 
-def main(options):
-    ours, stock = counts(lbfgs(), SUITE), counts(conjugate_gradient(), SUITE)
-    cg = {rule: counts(conjugate_gradient(rule), SUITE) for rule in RULES}
-    quasi = {rule: counts(lbfgs(rule), SUITE) for rule in RULES}
-    to_cg = ratio(ours, stock)
-    to_scipy = ratio(ours[: len(EUCLIDEAN)], counts(scipy_lbfgs, EUCLIDEAN))
-    verdicts = [
-        report.at_most("L-BFGS's calls / pymanopt CG's", 0.5, to_cg),
-        report.at_most("L-BFGS's calls / SciPy L-BFGS-B's", 1.2, to_scipy),
-    ]
+def measure(options):
+    suite, seeds = SUITE[:3] if options.quick else SUITE, workloads.seeds(options)[:2]
+    solvers = [(solver, rule) for solver in (conjugate_gradient, lbfgs) for rule in (None, *RULES)]
+    results = timing.in_parallel(counts, [(*solver, suite, seeds) for solver in solvers])
+    stock, *cg = results[: len(RULES) + 1]
+    ours, *quasi = results[len(RULES) + 1 :]
+    to_scipy = ratio(ours[: len(EUCLIDEAN)], counts(scipy_lbfgs, None, EUCLIDEAN, seeds))
     rows = [
-        [build.__name__.replace("_", " "), *(summary(c[i]) for c in (ours, stock, cg["paper"]))]
-        for i, build in enumerate(SUITE)
+        [build.__name__.replace("_", " "), *(summary(calls[i]) for calls in (ours, stock, cg[0]))]
+        for i, build in enumerate(suite)
     ]
-    rules = [[r, ratio(cg[r], cg["paper"]), ratio(quasi[r], quasi["paper"])] for r in RULES]
-    rules.append(["unit (L-BFGS's default)", "", ratio(ours, quasi["paper"])])
-    report.publish(
-        "benchmarks.md",
-        "optimizers",
-        report.verdicts(verdicts),
+    steps = [
+        f"{rule}, {ratio(cg[i], cg[0]):.2f} for CG and {ratio(quasi[i], quasi[0]):.2f} for L-BFGS"
+        for i, rule in enumerate(RULES)
+        if rule != "paper"
+    ]
+    return [
         report.table(["Problem", "L-BFGS", "pymanopt CG", "CG with the Wolfe search"], rows),
-        report.table(["Calls by initial step, over the paper's", "CG", "L-BFGS"], rules),
-        write=options.write,
-    )
+        f"In geometric mean, L-BFGS needs {ratio(ours, stock):.2f} of the calls of pymanopt's CG, "
+        f"and {to_scipy:.2f} of those of SciPy's L-BFGS-B. Calls by initial step, over the "
+        f"paper's: {'; '.join(steps)}; unit, L-BFGS's default, {ratio(ours, quasi[0]):.2f}.",
+    ]

@@ -1,16 +1,16 @@
-"""Hosseini and Sra's protocol: their prior, 30 starts, the 1e-6 stop and their SGD schedule."""
+"""Hosseini and Sra's protocol: their prior, best of 30 starts, 1e-6 stop and SGD schedule."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
 import rgmm
-from benchmarks import report, workloads
+from benchmarks import report, timing, workloads
 from rgmm.fitting.settling import SettlingSearcher
 
-TOLERANCE = 1e-6
+TOLERANCE, N_STARTS = 1e-6, 5
+N_PATCHES = 10_000  # the paper has 200,000, on which its SGD takes minutes for each start
 
 
 class Plain:
@@ -42,27 +42,48 @@ def solve(method, X, start, seed):
 
 
 def compare(X, n_components, seed):
+    """The batch methods' evaluations, then each method's cost above the best of the four."""
     problem = rgmm.GMMProblem(X, n_components, prior="paper")
-    start = problem.to_mixture(problem.initial_point(random_state=seed, n_candidates=30))
+    point = problem.initial_point(random_state=seed, n_candidates=30, refine=False)
+    start = problem.to_mixture(point)
     runs = [solve(method, X, start, seed) for method in ("EM", "L-BFGS", "CG", "SGD")]
     passes, costs = np.transpose(runs)
-    return [*(f"{each:.0f}" for each in passes[:3]), *(costs - costs.min())]
+    return [*passes[:3], *(costs - costs.min())]
+
+
+def spread(values, show):
+    return f"{show(np.median(values))} ({show(min(values))} to {show(max(values))})"
+
+
+def measure(options):
+    sets = [(path.stem, workloads.read_table(path)) for path in options.files]
+    if not sets:
+        sets = [("wine", wine.X) for wine in workloads.load(["wine-3"], options)]
+        sets.append(("patches", rgmm.datasets.image_patches(N_PATCHES)))
+    if options.quick:
+        sets = [(name, X[:300, :4]) for name, X in sets]
+    seeds = range(2 if options.quick else N_STARTS)
+    cases = [(name, X, k) for name, X in sets for k in (3, 7)]
+    runs = timing.in_parallel(compare, [(X, k, seed) for _, X, k in cases for seed in seeds])
+    runs, rows = np.reshape(runs, (len(cases), len(seeds), -1)), []
+    for (name, X, k), figures in zip(cases, runs, strict=True):
+        passes = [spread(each, "{:.0f}".format) for each in figures.T[:3]]
+        gaps = [spread(each, report.figure) for each in figures.T[3:]]
+        rows.append([f"{name}, {len(X)} × {X.shape[1]}", k, *passes, *gaps])
+    lbfgs, cg = (report.geometric_mean((runs[..., i] / runs[..., 0]).flat) for i in (1, 2))
+    return [
+        report.table(["Data", "K", "EM", "L-BFGS", "CG", "Gap: EM", "L-BFGS", "CG", "SGD"], rows),
+        f"Each cell is the median and range over {len(seeds)} starts. In geometric mean, L-BFGS "
+        f"needs {lbfgs:.2f} times EM's evaluations, and CG {cg:.2f} times.",
+    ]
 
 
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="run on these .csv or .npy files")
-    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    files = options.files or ([options.data / "wine.csv"] if options.data else [])
-    sets = [(path.stem, partial(workloads.read_table, path)) for path in files]
-    rows = []
-    for name, load in sets if options.files else [*sets, ("patches", rgmm.datasets.image_patches)]:
-        X = load()
-        label = f"{name}, {len(X)} × {X.shape[1]}"
-        rows += [[label, k, *compare(X, k, options.seed)] for k in (3, 7)]
-    header = ["Data", "K", "EM", "L-BFGS", "CG", "Gap: EM", "L-BFGS", "CG", "SGD"]
-    report.publish("reproduction.md", "paper", report.table(header, rows), write=options.write)
+    report.prepare(parser, options, {"paper": "reproduction.md"})
+    report.publish("reproduction.md", "paper", measure, options)
 
 
 if __name__ == "__main__":

@@ -1,120 +1,77 @@
-"""The time of one pass over the data: against the machine's limit, and against other libraries."""
+"""The time of one EM iteration, M-step included, against other libraries."""
 
 import multiprocessing
 import os
 
 import numpy as np
 
-import rgmm
 from benchmarks import peers, report, timing, workloads
 
-MAX_WORK = 2e9  # n K (d + 1)²; rows beyond it are left out, to bound the peers' time and memory
-PATIENCE = 100  # seconds; JAX's thread pool can deadlock
-OUR_STRIDE = 3  # iterations to a count, or the problem would remember every pass of the last fit
+NAMES = [*workloads.STANDARD, "patches35-7", "patches57-7", "overlap2-5"]
+MAX_WORK, MAX_ROWS = 5e8, 200_000  # n K (d + 1)² and n; they bound the slowest peers' time
+PATIENCE = 30  # seconds; JAX's thread pool can deadlock
+OURS = {"rgmm": peers.ours, "rgmm on NumPy": peers.ours}
+BOTH_TYPES = {"oneDAL": peers.onedal, "scikit-learn": peers.scikit_learn}
+FULL_ONLY = {
+    "gmmx (float32)": peers.gmmx,
+    "pomegranate": peers.pomegranate,
+    "mlpack": peers.mlpack,
+}
+LIBRARIES = OURS | BOTH_TYPES | FULL_ONLY
 
 
-def ours(X, start):
-    """Our EM, timed like the peers' so that its M-step counts too."""
-    problem = rgmm.GMMProblem(X, start.n_components)
-    point = problem.to_point(start)
-
-    def fit(n):
-        optimizer = rgmm.EM(max_iterations=OUR_STRIDE * n, min_gradient_norm=0)
-        optimizer.run(problem, initial_point=point)
-
-    return fit
+def iteration(library, X, n_components, kind):
+    if "NumPy" in library:
+        os.environ["RGMM_KERNEL"] = "numpy"
+    options = {} if library in FULL_ONLY else {"covariance_type": kind}
+    start = workloads.dense_start(X, n_components, kind)
+    return timing.iteration_seconds(LIBRARIES[library](X, start, **options))
 
 
-def iteration(name, X, start):
-    os.environ["RGMM_KERNEL"] = "numpy" if "NumPy" in name else ""
-    if name in peers.PEERS:
-        return peers.iteration_seconds(peers.PEERS[name](X, start))
-    return peers.iteration_seconds(ours(X, start)) / OUR_STRIDE
-
-
-def iterations(name, cases, cores):
-    """Seconds for each case; NaN where the library fails or hangs."""
-    seconds = []
+def iterations(library, cases, cores):
+    """Seconds for each case, in a process on so many cores; NaN where it fails or hangs."""
+    seconds, without = [], () if library in FULL_ONLY else timing.HEAVY_IMPORTS
     while len(seconds) < len(cases):
-        with timing.worker(cores=cores) as pool:
+        with timing.worker(cores=cores, without=without) as pool:
             try:
                 for case in cases[len(seconds) :]:
-                    seconds.append(pool.apply_async(iteration, (name, *case)).get(PATIENCE))
+                    seconds.append(pool.apply_async(iteration, (library, *case)).get(PATIENCE))
             except (RuntimeError, ValueError, multiprocessing.TimeoutError) as error:
-                print(f"{name} failed on {case[0].shape} with {cores} cores: {error!r}", flush=True)
+                print(f"{library} failed on {case[0].shape}, {cores} cores: {error!r}", flush=True)
                 seconds.append(np.nan)
     return seconds
 
 
-def dense_mixture(X, n_components):
-    """Nearly equal components: our kernel can skip no row, and no peer meets a collapse."""
-    means = [part.mean(axis=0) for part in np.array_split(X, n_components)]
-    covariances = [np.cov(X, rowvar=False)] * n_components
-    return rgmm.Mixture(np.ones(n_components) / n_components, means, covariances)
+def best_iterations(library, cases):
+    """rgmm runs on all cores, as it comes. A peer gets its better count in each case."""
+    counts = timing.THREAD_COUNTS[-1:] if library in OURS else timing.THREAD_COUNTS
+    return np.fmin.reduce([iterations(library, cases, cores) for cores in counts])
 
 
-def dense_pass(X, n_components):
-    return timing.passes_at(rgmm.GMMProblem(X, n_components), dense_mixture(X, n_components))
+def mean_speed_up(theirs, ours):
+    """Over the cases that both finish."""
+    ratios = (theirs / ours)[np.isfinite(theirs + ours)]
+    return report.geometric_mean(ratios) if len(ratios) else np.nan
 
 
-def dgemm_rate():
-    """The best of several large products, in flops a second."""
-    matrix = np.random.default_rng(0).random((2000, 2000))
-    seconds = min(timing.timed(lambda: matrix @ matrix)[0] for _ in range(5))
-    return 2 * len(matrix) ** 3 / seconds
-
-
-def against_the_machine(write):
-    rows = []
-    for name, load, n_components in workloads.LARGE:
-        X = load()
-        if X.shape[1] >= 35:
-            rate, seconds = dgemm_rate(), timing.typical(dense_pass(X, n_components), 3)[0]
-            flops = 2 * len(X) * n_components * (X.shape[1] + 1) ** 2
-            rows.append([name, 1e3 * seconds, rate / 1e9, flops / seconds / rate])
-    X = rgmm.datasets.image_patches(2_000_000)
-    small, large = dense_pass(X[:200_000], 7), dense_pass(X, 7)
-    growth = [timing.timed(large)[0] / timing.typical(small, 0.5)[0] for _ in range(9)]
-    share = report.geometric_mean(row[3] for row in rows)
-    verdicts = [
-        report.at_least("Share of dgemm at d ≥ 35", 0.55, share),
-        report.at_most("Time for 2,000,000 rows / 200,000 (d = 35, K = 7)", 11, np.median(growth)),
-    ]
-    header = ["Workload", "One pass, ms", "dgemm, Gflop/s", "Share of dgemm"]
-    parts = report.verdicts(verdicts), report.table(header, rows)
-    report.publish("benchmarks.md", "kernel", *parts, write=write)
-
-
-def against_the_peers(options):
-    labels, cases = [], []
-    for name, load, n_components in [*workloads.standard(options.data), *workloads.LARGE]:
-        X = load()
-        n_rows = int(MAX_WORK / n_components / (X.shape[1] + 1) ** 2)
+def measure(options):
+    labels, sets = [], []
+    for name, X, n_components, _ in workloads.load(NAMES[-1:] if options.quick else NAMES, options):
+        n_rows = min(int(MAX_WORK / n_components / (X.shape[1] + 1) ** 2), MAX_ROWS)
         labels.append(name if len(X) <= n_rows else f"{name}, {n_rows:,} rows")
-        X = X[:n_rows].copy()
-        cases.append((X, dense_mixture(X, n_components)))
-    names, columns = ["rgmm", "rgmm on NumPy", *peers.PEERS], []
-    for name in names:
-        runs = [iterations(name, cases, cores) for cores in timing.THREAD_COUNTS]
-        columns.append(np.fmin.reduce(runs))
-    seconds = np.transpose(columns)
-    to_fastest = np.nanmin(seconds[:, 2:], axis=1) / seconds[:, 0]
-    to_sklearn = (seconds[:, 2] / seconds[:, 0])[: -len(workloads.LARGE)]
-    verdicts = [
-        report.at_least("Speed-up over the fastest peer", 4, report.geometric_mean(to_fastest)),
-        report.at_least("Over scikit-learn, standard", 4, report.geometric_mean(to_sklearn)),
+        sets.append((X[:n_rows].copy(), n_components))
+    rows = []
+    for kind, libraries in ("full", LIBRARIES), ("diag", OURS | BOTH_TYPES):
+        cases = [(*each, kind) for each in sets]
+        seconds = np.array([best_iterations(library, cases) for library in libraries])
+        ours, fastest_peer = seconds[0], np.fmin.reduce(seconds[len(OURS) :])
+        blanks = [""] * (len(LIBRARIES) - len(libraries))
+        for label, each, ratio in zip(labels, seconds.T, fastest_peer / ours, strict=True):
+            rows.append([label, kind, *(1e3 * each), *blanks, ratio])
+        *means, overall = (mean_speed_up(theirs, ours) for theirs in (*seconds[1:], fastest_peer))
+        rows.append(["**rgmm's speed-up**", f"**{kind}**", "", *means, *blanks, overall])
+    versions = report.versions("scikit-learn-intelex", "gmmx", "pomegranate", "mlpack")
+    return [
+        report.table(["One iteration, ms", "Type", *LIBRARIES, "Over the fastest peer"], rows),
+        f"Bold rows give geometric means. The peers are {versions}.",
     ]
-    rows = [[n, *(1e3 * s), r] for n, s, r in zip(labels, seconds, to_fastest, strict=True)]
-    report.publish(
-        "benchmarks.md",
-        "peers",
-        report.verdicts(verdicts),
-        report.table(["One iteration, ms", *names, "Speed-up"], rows),
-        f"The peers are {report.versions('gmmx', 'pomegranate', 'mlpack')}.",
-        write=options.write,
-    )
-
-
-def main(options):
-    against_the_machine(options.write)
-    against_the_peers(options)

@@ -1,31 +1,44 @@
-"""Other libraries' EM. Each function returns `fit(n)`, which runs exactly n iterations."""
+"""Each library's EM. Each function returns `fit(n)`, which runs exactly n iterations."""
 
-import warnings
-
+import numpy as np
 import sklearn.mixture
-from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 
 import rgmm
-from benchmarks import timing, workloads
+from benchmarks import workloads
 
 
-def sklearn_from(start, **options):
-    """scikit-learn runs its `init_params` even when given a start, so ask for the cheapest."""
-    arguments = workloads.as_arguments(start)
-    return sklearn.mixture.GaussianMixture(
-        start.n_components, init_params="random_from_data", random_state=0, **arguments, **options
-    )
+def ours(X, start, **options):
+    def fit(n):
+        # A problem remembers its last passes, so each fit gets a new one.
+        problem = rgmm.GMMProblem(X, start.n_components, **options)
+        optimizer = rgmm.EM(max_iterations=n, min_gradient_norm=0)
+        if optimizer.run(problem, initial_point=problem.to_point(start)).iterations < n:
+            raise RuntimeError("rgmm stopped early")
+
+    return fit
 
 
-def fit_quietly(model, X):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return model.fit(X)
+def scikit_learn(X, start, covariance_type="full"):
+    arguments = workloads.as_arguments(start, covariance_type)
+    return lambda n: sklearn.mixture.GaussianMixture(tol=0, max_iter=n, **arguments).fit(X)
 
 
-def scikit_learn(X, start):
-    return lambda n: fit_quietly(sklearn_from(start, tol=0, max_iter=n), X)
+def onedal(X, start, covariance_type="full"):
+    import daal4py
+
+    storage, covariances = "full", [each.copy() for each in start.covariances]
+    if covariance_type == "diag":
+        storage, covariances = "diagonal", [each.diagonal()[None].copy() for each in covariances]
+
+    def fit(n):
+        em = daal4py.em_gmm(
+            start.n_components, maxIterations=n, accuracyThreshold=0, covarianceStorage=storage
+        )
+        result = em.compute(X, start.weights[None].copy(), start.means.copy(), covariances)
+        if result.nIterations.item() < n:
+            raise RuntimeError("oneDAL stopped early")
+
+    return fit
 
 
 def gmmx(X, start):
@@ -72,41 +85,15 @@ def mlpack(X, start):
     )
 
 
-PEERS = {
-    "scikit-learn": scikit_learn,
-    "gmmx (float32)": gmmx,
-    "pomegranate": pomegranate,
-    "mlpack": mlpack,
-}
+def pygmmis(X, start):
+    """It reads NaN as missing, and runs one process on each core."""
+    import pygmmis
 
+    def fit(n):
+        model = pygmmis.GMM(start.n_components, start.n_features)
+        model.amp[:], model.mean[:], model.covar[:] = start.weights, start.means, start.covariances
+        pygmmis.fit(model, X, init_method="none", miniter=n, maxiter=n)
+        if not np.isfinite(model.mean).all():
+            raise RuntimeError("pygmmis diverged")
 
-def iteration_seconds(fit):
-    """A longer fit less a shorter one, which cancels the set-up."""
-    fit(1)
-    short = timing.typical(lambda: fit(1), 0.3)[0]
-    extra = int(min(max(1 / short, 2), 10))
-    fit(1 + extra)  # untimed, since JAX compiles for each count
-    return (timing.typical(lambda: fit(1 + extra), 0.7)[0] - short) / extra
-
-
-def warm_up():
-    """Load both libraries and the compiled kernel before any stopwatch runs."""
-    X = workloads.overlapping(20_000, 10, 3, 3)
-    for library in (rgmm, sklearn.mixture):
-        library.GaussianMixture(3, random_state=0).fit(X)
-
-
-def sklearn_threads(X, n_components):
-    """The thread count on which scikit-learn iterates fastest."""
-    X = X[: int(2e9 / n_components / X.shape[1] ** 2)]
-    fit = scikit_learn(X, workloads.common_start(X, n_components, 0))
-    return best_blas_threads(lambda: fit(2))[0]
-
-
-def best_blas_threads(function):
-    """The thread count on which `function` is fastest, and its seconds there."""
-    seconds = {}
-    for count in timing.THREAD_COUNTS:
-        with threadpool_limits(count):
-            seconds[count] = timing.typical(function, 0.5)[0]
-    return min(seconds.items(), key=lambda item: item[1])
+    return fit

@@ -1,40 +1,42 @@
-"""Held-out log-likelihood of the default fit, against scikit-learn run to convergence."""
+"""The default fit's log-likelihood, against scikit-learn run to convergence or started 10 times."""
 
 import numpy as np
-import sklearn.mixture
+from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import train_test_split
-from threadpoolctl import threadpool_limits
 
 import rgmm
-from benchmarks import report, workloads
+from benchmarks import race, report, timing, workloads
 
 
-def held_out_scores(X, n_components, seed):
-    """Ours, scikit-learn's, and scikit-learn's best of 10."""
+def rounding_step(column):
+    """The commonest gap between neighbouring values, which is negligible if none are rounded."""
+    gaps, counts = np.unique(np.diff(np.unique(column)).round(9), return_counts=True)
+    return gaps[counts.argmax()]
+
+
+def gains(X, n_components, seed):
+    """Held out, held out and dithered, and on the training rows."""
     training, test = train_test_split(X, test_size=0.2, random_state=seed)
-    options = {"tol": 1e-6, "max_iter": 10_000, "random_state": seed}
-    models = [
-        rgmm.GaussianMixture(n_components, random_state=seed),
-        *(sklearn.mixture.GaussianMixture(n_components, n_init=n, **options) for n in (1, 10)),
-    ]
-    with threadpool_limits(1):
-        return [model.fit(training).score(test) for model in models]
+    # A component that collapses onto one rounded value scores well only until they are dithered.
+    noise = np.random.default_rng(seed).uniform(-0.5, 0.5, test.shape)
+    dithered = test + noise * [rounding_step(column) for column in X.T]
+    ours = rgmm.GaussianMixture(n_components, random_state=seed).fit(training)
+    converged, best_of_ten = (
+        GaussianMixture(n_components, random_state=seed, **options).fit(training)
+        for options in (race.TO_CONVERGENCE, {"n_init": 10})
+    )
+    contests = (converged, test), (converged, dithered), (best_of_ten, training)
+    return [ours.score(rows) - peer.score(rows) for peer, rows in contests]
 
 
-def main(options):
-    rows, gains = [], []
-    for name, load, n_components in workloads.standard(options.data):
-        X = load()
-        ours, one, ten = np.transpose(
-            [held_out_scores(X, n_components, s) for s in workloads.SEEDS]
-        )
-        gains.extend(ours - one)
-        by_seed = (", ".join(f"{gain:+.3f}" for gain in ours - peer) for peer in (one, ten))
-        rows.append([name, f"{ours.mean():.3f}", *by_seed])
-    verdicts = [
-        report.at_least("Gain over scikit-learn, median of all runs", 0.01, np.median(gains)),
-        report.at_least("Gain in the worst run", -0.01, min(gains)),
+def measure(options):
+    sets, seeds = list(workloads.load(workloads.STANDARD, options)), workloads.seeds(options)
+    runs = timing.in_parallel(gains, [(w.X, w.n_components, seed) for w in sets for seed in seeds])
+    rows = [
+        [workload.name, *(", ".join(map(report.signed, column)) for column in by_seed.T)]
+        for workload, by_seed in zip(sets, np.split(np.array(runs), len(sets)), strict=True)
     ]
-    header = ["Workload", "rgmm, mean", "Gain over scikit-learn, by seed", "Over `n_init=10`"]
-    parts = report.verdicts(verdicts), report.table(header, rows)
-    report.publish("benchmarks.md", "quality", *parts, write=options.write)
+    rows.append(["**Median**", *map(report.signed, np.median(runs, axis=0))])
+    rows.append(["**Worst**", *map(report.signed, np.min(runs, axis=0))])
+    header = ["Held out, over `tol=1e-6`", "The same, dithered", "Training, over `n_init=10`"]
+    return [report.table(["Gain by seed", *header], rows)]

@@ -9,19 +9,45 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import timing
+
 DOCS = Path(__file__).parent.parent / "docs"
 
 
 def parser(description):
     """The options that every benchmark takes."""
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--data", type=Path, help="a folder with wine.csv, magic.csv and ccpp.csv")
-    options.add_argument("--write", action="store_true", help="put the tables into docs/")
+    options.add_argument(
+        "--data",
+        type=Path,
+        help="a folder with wine.csv, magic.csv, ccpp.csv, faithful.csv and labelled/*.csv; "
+        "workloads whose files are absent are left out",
+    )
+    mode = options.add_mutually_exclusive_group()
+    mode.add_argument("--write", action="store_true", help="put the tables into docs/")
+    mode.add_argument("--quick", action="store_true", help="only check that the code runs")
     return options
+
+
+def prepare(parser, options, pages):
+    """Refuse now what would otherwise spoil the run at its end. `pages` is by section."""
+    if options.data and not options.data.is_dir():
+        parser.error(f"--data must be a folder; got {options.data}")
+    if options.write:
+        absent = [f"{name} in docs/{page}" for name, page in pages.items() if not find(page, name)]
+        if absent:
+            parser.error(f"no <!-- NAME --> and <!-- /NAME --> markers for {', '.join(absent)}")
+    if options.quick:
+        timing.MIN_SECONDS = 0
+    timing.ignore_early_stops()
 
 
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(np.asarray(list(values), dtype=float)))))
+
+
+def signed(value):
+    return f"{value:+.3f}"
 
 
 def figure(value):
@@ -39,38 +65,33 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(line) + " |" for line in cells)
 
 
-def at_least(measure, target, measured):
-    return [measure, f"≥ {target}", float(measured), "yes" if measured >= target else "**no**"]
-
-
-def at_most(measure, target, measured):
-    return [measure, f"≤ {target}", float(measured), "yes" if measured <= target else "**no**"]
-
-
-def verdicts(rows):
-    return table(["Measure", "Target", "Measured", "Met"], rows)
-
-
 def versions(*packages):
     return ", ".join(f"{each} {version(each)}" for each in packages)
 
 
-def machine(*packages):
+def machine():
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
-    vectors = next((f", {flag.upper()}" for flag in ("avx512f", "avx2") if flag in info), "")
+    vectors = ", AVX-512" if "avx512f" in info else ", AVX2" if "avx2" in info else ""
     return (
         f"Measured on {os.cpu_count()} cores ({name[1] if name else platform.machine()}{vectors}) "
-        f"with Python {platform.python_version()}, {versions('numpy', *packages)}."
+        f"with Python {platform.python_version()}, {versions('numpy', 'scikit-learn')}."
     )
 
 
-def publish(page, section, *parts, write):
-    """Print the parts, and with `write` put them between the section's markers."""
-    text = "\n\n".join(parts)
-    print(f"\n## {section}\n\n{text}\n", flush=True)
-    if write:
-        opening, closing = f"<!-- {section} -->", f"<!-- /{section} -->"
-        before, rest = (DOCS / page).read_text(encoding="utf-8").split(opening)
-        after = rest.split(closing)[1]
-        (DOCS / page).write_text(f"{before}{opening}\n{text}\n{closing}{after}", encoding="utf-8")
+def find(page, section):
+    """The match whose group is what lies between the section's markers, or None."""
+    text = (DOCS / page).read_text(encoding="utf-8") if (DOCS / page).exists() else ""
+    return re.search(f"<!-- {section} -->(.*?)<!-- /{section} -->", text, re.DOTALL)
+
+
+def publish(page, section, measure, options):
+    """Print the paragraphs that `measure` returns, and with --write put them into the page."""
+    print(f"\n## {section}\n", flush=True)
+    seconds, paragraphs = timing.timed(lambda: measure(options))
+    text = "\n\n".join([*paragraphs, machine()])
+    print(f"{text}\n\n({section} took {seconds:.0f} s)", flush=True)
+    if options.write:
+        match = find(page, section)
+        before, after = match.string[: match.start(1)], match.string[match.end(1) :]
+        (DOCS / page).write_text(f"{before}\n{text}\n{after}", encoding="utf-8")

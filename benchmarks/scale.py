@@ -1,9 +1,9 @@
-"""Memory and compilation time, each in a fresh process. The memory figures need Linux."""
+"""Peak memory and time as n, d and K each grow tenfold. The memory figures need Linux."""
 
 import os
 import re
 import tempfile
-import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,8 @@ import numpy as np
 import rgmm
 from benchmarks import report, timing, workloads
 
-FILE_SHAPE, FILE_COMPONENTS = (25_000_000, 20), 5
-PEERS_ONLY = ("jax", "torch")  # pymanopt loads them if they are installed
+USUAL, QUICK = (100_000, 8, 8), (300, 2, 2)
+CALLS = ("fit", "bic", "select_n_components", "impute", "conditional_mean")
 
 
 def megabytes(field):
@@ -20,64 +20,60 @@ def megabytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", status)[1]) * 1024 / 1e6
 
 
-def memory_beyond_input(path, n_components):
-    model, X = rgmm.GaussianMixture(n_components, random_state=0), np.load(path)
+def prepare(call, shape, model):
+    """The call as a function of nothing, with its input already in memory."""
+    X, (_, n_features, n_components) = workloads.separated(*shape)[0], shape
+    if call == "fit":
+        return partial(rgmm.GaussianMixture(n_components, random_state=0).fit, X)
+    if call == "select_n_components":
+        sizes = [n_components - 1, n_components]
+        return partial(rgmm.select_n_components, X, sizes, criterion="icl", random_state=0)
+    if call == "bic":
+        return partial(model.bic, X)
+    if call == "impute":
+        return partial(model.mixture_.impute, workloads.with_holes(X, 0))
+    given = np.arange(n_features // 2)
+    return partial(model.mixture_.conditional_mean, given, X[:, given])
+
+
+def cost(call, shape, model):
+    """Peak megabytes beyond what the process held before, seconds, and the model."""
+    os.environ["RGMM_KERNEL"] = "numba"  # so that a small call loads the kernel ahead of this one
+    prepare(call, (min(shape[0], 2000), shape[1], 2), model)()
+    function = prepare(call, shape, model)
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
     before = megabytes("VmRSS")
-    model.fit(X)
-    return megabytes("VmHWM") - before
+    seconds, result = timing.timed(function)
+    return megabytes("VmHWM") - before, seconds, result if call == "fit" else model
 
 
-def fit_file(path):
-    """The whole process's peak private memory, sampled every 2 ms, and the fit's seconds."""
-    peak, finished = 0.0, threading.Event()
-
-    def watch():
-        nonlocal peak
-        while not finished.wait(0.002):
-            peak = max(peak, megabytes("RssAnon"))
-
-    threading.Thread(target=watch, daemon=True).start()
-    model = rgmm.GaussianMixture(FILE_COMPONENTS, random_state=0)
-    seconds, _ = timing.timed(lambda: model.fit(np.load(path, mmap_mode="r")))
-    finished.set()
-    assert model.converged_
-    return peak, seconds
-
-
-def write_file(path):
-    seed = workloads.overlapping(50_000, FILE_SHAPE[1], FILE_COMPONENTS, 0.7)
-    mixture = rgmm.GaussianMixture(FILE_COMPONENTS, random_state=0).fit(seed).mixture_
-    rows = np.lib.format.open_memmap(path, "w+", np.float32, FILE_SHAPE)
-    for index, part in enumerate(np.split(rows, 50)):
-        part[:] = mixture.sample(len(part), random_state=index)[0]
-    rows.flush()
-
-
-def first_call(cache):
-    """Seconds to import Numba, get the kernel and score a few rows with it."""
+def first_fit(cache):
+    """Seconds to import Numba, get the kernel and fit a few rows with it."""
     os.environ.update(NUMBA_CACHE_DIR=cache, RGMM_KERNEL="numba")
-    mixture = rgmm.Mixture([1], [[0]], [[[1]]])
-    return timing.timed(lambda: mixture.log_density(np.zeros((10, 1))))[0]
+    return timing.timed(prepare("fit", QUICK, None))[0]
 
 
-def main(options):
-    name, load, n_components = workloads.LARGE[3]
-    with tempfile.TemporaryDirectory() as folder:
-        path, X = Path(folder) / "rows.npy", load()
-        caches = [str(Path(folder) / f"cache{index}") for index in range(3)]
-        cold, warm = (np.median([timing.isolated(first_call, c) for c in caches]) for _ in range(2))
-        np.save(path, X)
-        beyond = timing.isolated(memory_beyond_input, path, n_components)
-        write_file(path)
-        private, seconds = timing.isolated(fit_file, path, without=PEERS_ONLY)
-    verdicts = [
-        report.at_most(f"Peak MB beyond the input, {name}", round(X.nbytes / 1e6) + 200, beyond),
-        report.at_most("Peak private MB, fitting a 2 GB float32 file", 500, private),
-        report.at_most("Seconds to import Numba and compile", 5, cold),
+def measure(options):
+    usual = QUICK if options.quick else USUAL
+    shapes = [usual, *((usual * factors).tolist() for factors in 1 + 9 * np.eye(3, dtype=int))]
+    rows, times = [], []
+    for shape in shapes[:2] if options.quick else shapes:
+        model, cells = None, []
+        for call in CALLS:  # each in a fresh process, where no freed memory waits to be reused
+            memory, seconds, model = timing.isolated(cost, call, shape, model)
+            cells.append(f"{memory:,.0f} MB, {report.figure(seconds)} s")
+            times.append(seconds)
+        rows.append([*(f"{size:,}" for size in shape), f"{8e-6 * shape[0] * shape[1]:.0f}", *cells])
+    base, *grown = np.reshape(times, (-1, len(CALLS)))
+    growth = [
+        f"{report.geometric_mean(each / base):.1f} for {name}"
+        for name, each in zip("ndK", grown, strict=False)
     ]
-    note = (
-        f"The file holds {FILE_SHAPE[0]:,} × {FILE_SHAPE[1]} values, and its default fit with "
-        f"K = {FILE_COMPONENTS} took {seconds:.0f} s. Once the kernel is cached, a new process "
-        f"loads it in {warm:.1f} s."
-    )
-    report.publish("benchmarks.md", "scale", report.verdicts(verdicts), note, write=options.write)
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (timing.isolated(first_fit, cache) for _ in range(2))
+    return [
+        report.table(["n", "d", "K", "Input, MB", *(f"`{call}`" for call in CALLS)], rows),
+        f"Ten times the size multiplies the time by {', '.join(growth)} (geometric means). The "
+        f"first fit on the compiled kernel takes {cold:.1f} s with an empty cache, and "
+        f"{warm:.1f} s in later processes.",
+    ]

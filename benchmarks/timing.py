@@ -4,11 +4,17 @@ import multiprocessing
 import os
 import sys
 import time
+import warnings
 from contextlib import contextmanager
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 THREAD_COUNTS = sorted({1, os.cpu_count()})
+MIN_SECONDS = 0.15  # a call shorter than this is repeated
+HEAVY_IMPORTS = ("jax", "torch")  # pymanopt loads them if they are installed
 
 
 def timed(function):
@@ -18,13 +24,56 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def typical(function, seconds=1.0):
-    """The median time of as many calls as fit in `seconds`, and the last result."""
+def repeated(function, at_least):
+    """The seconds of each call, and the last result."""
     times = []
-    while sum(times) < seconds:
-        elapsed, result = timed(function)
-        times.append(elapsed)
+    while len(times) < at_least or sum(times) < MIN_SECONDS:
+        seconds, result = timed(function)
+        times.append(seconds)
+    return times, result
+
+
+def typical(function):
+    """The median seconds of a call, and the last result."""
+    times, result = repeated(function, 1)
     return float(np.median(times)), result
+
+
+def fastest(function):
+    """The least seconds of two calls or more, so that a first call's compiling does not count."""
+    return min(repeated(function, 2)[0])
+
+
+def best_threads(function):
+    """The least seconds of a call on any thread count, and that count."""
+    trials = []
+    for count in THREAD_COUNTS:
+        with threadpool_limits(count):
+            trials.append((fastest(function), count))
+    return min(trials)
+
+
+def iteration_seconds(fit, extra=4):
+    """A longer fit less a shorter one, which cancels the set-up. `fit(n)` runs n iterations."""
+    short = fastest(lambda: fit(1))
+    for count in (extra, 4 * extra, 16 * extra):
+        difference = fastest(lambda count=count: fit(1 + count)) - short
+        if difference > short / 4:  # or it may be only the set-up's noise
+            break
+    if difference <= 0:
+        raise RuntimeError("the iterations are too short to time")
+    return difference / count
+
+
+def in_parallel(function, cases):
+    """One case to a core, for work that is not timed. The last, which are longest, start first."""
+    jobs = (delayed(function)(*case) for case in reversed(cases))
+    return Parallel(n_jobs=-1, batch_size=1)(jobs)[::-1]
+
+
+def ignore_early_stops():
+    """Many fits here are cut short on purpose."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
 
 
 def passes_at(problem, mixture):
@@ -39,25 +88,26 @@ def passes_at(problem, mixture):
     return one_pass
 
 
-def worker(*, cores=None, without=()):
+def worker(*, cores=None, without=HEAVY_IMPORTS):
     """A pool of one fresh process, on so many cores and `without` some packages."""
     with _confined(cores):
-        return multiprocessing.get_context("spawn").Pool(1, _hide, (without,))
+        return multiprocessing.get_context("spawn").Pool(1, _set_up, (without,))
 
 
-def isolated(function, *arguments, without=()):
+def isolated(function, *arguments):
     """Call a module-level function in a fresh process."""
-    with worker(without=without) as pool:
+    with worker() as pool:
         return pool.apply(function, arguments)
 
 
-def _hide(packages):
+def _set_up(packages):
     class Finder:
         def find_spec(self, name, path, target=None):
             if name in packages:
                 raise ModuleNotFoundError(name)
 
     sys.meta_path.insert(0, Finder())
+    ignore_early_stops()
 
 
 @contextmanager
