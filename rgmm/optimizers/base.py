@@ -1,24 +1,32 @@
 """The loop that all our optimizers share: stopping, history, callback and progress bar."""
 
 import abc
+import functools
 import math
+import textwrap
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
+from rgmm.optimizers import geometry
+from rgmm.optimizers.types import Coordinates, Gradient, Point, TangentVector
+from rgmm.support import html
 from rgmm.support.options import check_number
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Iterate(NamedTuple):
     """What a callback receives after each iteration. Iteration 0 is the start."""
 
     iteration: int
-    point: Any
+    point: Point
     cost: float
     gradient_norm: float
     evaluations: float
@@ -38,11 +46,13 @@ class History:
     time: list[float] = field(default_factory=list)
 
     def record(self, iterate: Iterate) -> None:
-        for name, values in vars(self).items():
-            values.append(getattr(iterate, name))
+        self.cost.append(iterate.cost)
+        self.gradient_norm.append(iterate.gradient_norm)
+        self.evaluations.append(iterate.evaluations)
+        self.time.append(iterate.time)
 
 
-@dataclass
+@dataclass(repr=False)
 class Result(OptimizerResult):
     """pymanopt's result, with true counts, a history, and whether a tolerance was met."""
 
@@ -51,16 +61,44 @@ class Result(OptimizerResult):
     batch_evaluations: int = 0
     history: History = field(default_factory=History, repr=False)
 
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name}={value}" for name, value in self._facts().items())
+        reason = textwrap.shorten(self.stopping_criterion, 120)
+        return f"Result({facts}, stopping_criterion={reason!r})"
+
+    def _repr_html_(self) -> str:
+        rows = [(name.replace("_", " "), value) for name, value in self._facts().items()]
+        return html.table(self.stopping_criterion, (), rows)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {
+            "converged": self.converged,
+            "cost": f"{self.cost:.10g}",
+            "gradient_norm": None if self.gradient_norm is None else f"{self.gradient_norm:.3g}",
+            "iterations": self.iterations,
+            "cost_evaluations": self.cost_evaluations,
+            "gradient_evaluations": self.gradient_evaluations,
+            "batch_evaluations": self.batch_evaluations or None,
+            "time": f"{self.time:.3g}",
+        }
+        return {name: str(value) for name, value in facts.items() if value is not None}
+
 
 class Stop(NamedTuple):
+    """Why a run ends. `converged` needs a tolerance met, or nothing left above round-off."""
+
     reason: str
     converged: bool
+
+
+SMALL_GRADIENT = Stop("min grad norm reached", True)
+SMALL_DECREASE = Stop("min cost decrease reached", True)
 
 
 class Step(NamedTuple):
     """What a method yields to the loop. `stop` is set when the method cannot go on."""
 
-    point: Any
+    point: Point
     cost: float
     gradient_norm: float
     step_size: float = math.inf
@@ -77,25 +115,33 @@ class Run:
         self.batch_calls = 0
         self.batch_share = 0.0
 
+    @functools.cached_property
+    def _gradient(self) -> Gradient:
+        return geometry.checked_gradient(self.problem.manifold, self.problem.riemannian_gradient)
+
     @property
     def evaluations(self) -> float:
         return self.cost_calls + self.batch_share
 
-    def cost(self, point: Any) -> float:
+    def cost(self, point: Point) -> float:
         self.cost_calls += 1
         return float(self.problem.cost(point))
 
-    def gradient(self, point: Any) -> Any:
+    def gradient(self, point: Point) -> TangentVector:
         self.gradient_calls += 1
-        return as_tangent(self.problem.manifold, point, self.problem.riemannian_gradient(point))
+        return self._gradient(point)
 
-    def precondition(self, point: Any, vector: Any) -> Any:
-        return as_tangent(self.problem.manifold, point, self.problem.preconditioner(point, vector))
+    def gradient_coordinates(self, point: Point) -> Coordinates:
+        self.gradient_calls += 1
+        return geometry.unmasked("gradient", self.problem.gradient_coordinates(point))
 
+    def precondition(self, point: Point, vector: TangentVector) -> TangentVector:
+        vector = self.problem.preconditioner(point, vector)
+        return geometry.as_tangent(self.problem.manifold, point, vector, "preconditioned vector")
 
-def as_tangent(manifold: Any, point: Any, vector: Any) -> Any:
-    """Give a plain list or tuple the arithmetic of the manifold's tangent vectors."""
-    return manifold.zero_vector(point) + vector if type(vector) in (list, tuple) else vector
+    def precondition_coordinates(self, point: Point, vector: Coordinates) -> Coordinates:
+        vector = self.problem.precondition_coordinates(point, vector)
+        return geometry.unmasked("preconditioned vector", vector)
 
 
 def check_start(cost: float, gradient_norm: float) -> None:
@@ -146,7 +192,7 @@ class IterativeOptimizer(Optimizer):
         self._progress = progress
 
     @abc.abstractmethod
-    def _steps(self, run: Run, point: Any) -> Iterator[Step]:
+    def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         """Yield the start, then the outcome of each iteration."""
 
     def _conclude(self, run: Run, step: Step) -> Step:
@@ -156,7 +202,7 @@ class IterativeOptimizer(Optimizer):
     def _planned_iterations(self) -> int | None:
         return None
 
-    def run(self, problem: Problem, *, initial_point: Any = None) -> Result:
+    def run(self, problem: Problem, *, initial_point: Point | None = None) -> Result:
         """Minimize `problem` from `initial_point`.
 
         Without one, start from `problem.initial_point(random_state=0)` if the problem has that
@@ -165,6 +211,7 @@ class IterativeOptimizer(Optimizer):
         start_time = time.time()
         run, history = Run(problem), History()
         self._initialize_log()
+        previous = None
         with ExitStack() as stack:
             bar = stack.enter_context(self._progress_bar()) if self._progress else None
             for iteration, step in enumerate(self._steps(run, _start(problem, initial_point))):
@@ -172,63 +219,85 @@ class IterativeOptimizer(Optimizer):
                 iterate = Iterate(iteration, *step[:3], run.evaluations, elapsed)
                 history.record(iterate)
                 self._report(iterate, bar)
-                stop = self._stop(step, iterate, history, start_time)
-                if stop:
+                interrupted = self._callback is not None and self._callback(iterate)
+                stop = self._outcome(run, previous, step)
+                if stop is None and interrupted:
+                    stop = Stop("stopped by the callback", False)
+                if stop := stop or self._limit(step, iterate, start_time):
                     break
-        assert stop is not None
+                previous = step
+            else:
+                stop = Stop("the method has no further step", False)
         step = self._conclude(run, step)
         history.cost[-1], history.gradient_norm[-1] = step.cost, step.gradient_norm
         history.evaluations[-1] = run.evaluations
+        message = f"Terminated - {stop.reason} after {iteration} iterations."
         if self._verbosity >= 1:
-            print(stop.reason)
+            print(message)
         return Result(
             point=step.point,
             cost=step.cost,
             iterations=iteration,
-            stopping_criterion=stop.reason,
+            stopping_criterion=message,
             time=time.time() - start_time,
             cost_evaluations=run.cost_calls,
             step_size=step.step_size if iteration else 0.0,
             gradient_norm=step.gradient_norm,
             log=self._log,
-            converged=stop.converged or step.gradient_norm <= self._min_gradient_norm,
+            converged=self._converged(stop, step),
             gradient_evaluations=run.gradient_calls,
             batch_evaluations=run.batch_calls,
             history=history,
         )
 
-    def _stop(
-        self, step: Step, iterate: Iterate, history: History, start_time: float
-    ) -> Stop | None:
-        interrupted = self._callback is not None and self._callback(iterate)
-        after = f"after {iterate.iteration} iterations"
-        if step.gradient_norm <= self._min_gradient_norm:
-            return Stop(f"Terminated - min grad norm reached {after}.", True)
+    def _outcome(self, run: Run, previous: Step | None, step: Step) -> Stop | None:
+        """A tolerance that is met, or the method's own reason to stop."""
+        if not math.isfinite(step.cost):
+            return Stop("the cost is not finite", False)
+        if self._is_stationary(run, step):
+            return SMALL_GRADIENT
         if step.stop:
-            return Stop(f"Terminated - {step.stop.reason} {after}.", step.stop.converged)
-        if iterate.iteration and abs(history.cost[-2] - step.cost) < self._min_cost_decrease:
-            return Stop(f"Terminated - min cost decrease reached {after}.", True)
-        if interrupted:
-            return Stop(f"Terminated - stopped by the callback {after}.", False)
-        limit = self._check_stopping_criterion(
-            start_time=start_time,
-            iteration=iterate.iteration,
-            step_size=step.step_size,
-            cost_evaluations=iterate.evaluations,
-        )
-        return Stop(limit, False) if limit else None
+            return step.stop
+        if previous is not None and self._has_settled(run, previous, step):
+            return SMALL_DECREASE
+        return None
 
-    def _progress_bar(self) -> Any:
+    def _is_stationary(self, run: Run, step: Step) -> bool:
+        return step.gradient_norm <= self._min_gradient_norm
+
+    def _has_settled(self, run: Run, previous: Step, step: Step) -> bool:
+        return abs(previous.cost - step.cost) < self._min_cost_decrease
+
+    def _limit(self, step: Step, iterate: Iterate, start_time: float) -> Stop | None:
+        if time.time() - start_time >= self._max_time:
+            return Stop("max time reached", False)
+        if iterate.iteration >= self._max_iterations:
+            return Stop("max iterations reached", False)
+        if step.step_size < self._min_step_size:
+            return Stop("min step_size reached", False)
+        if iterate.evaluations >= self._max_cost_evaluations:
+            return Stop("max cost evals reached", False)
+        return None
+
+    def _converged(self, stop: Stop, answer: Step) -> bool:
+        """Judge the answer itself, which `_conclude` may have made exact."""
+        if not math.isfinite(answer.cost) or not math.isfinite(answer.gradient_norm):
+            return False
+        stationary = answer.gradient_norm <= self._min_gradient_norm
+        return bool(stationary or (stop.converged and stop is not SMALL_GRADIENT))
+
+    def _progress_bar(self) -> "tqdm":
         # A text bar needs no widgets, so it renders in every terminal and notebook front end.
         from tqdm import tqdm
 
         return tqdm(total=self._planned_iterations(), desc=str(self))
 
-    def _report(self, iterate: Iterate, bar: Any) -> None:
+    def _report(self, iterate: Iterate, bar: "tqdm | None") -> None:
         iteration, point, cost, gradient_norm = iterate[:4]
-        self._add_log_entry(
-            iteration=iteration, point=point, cost=cost, gradient_norm=gradient_norm
-        )
+        if self._log_verbosity >= 1:
+            self._add_log_entry(
+                iteration=iteration, point=point, cost=cost, gradient_norm=gradient_norm
+            )
         if self._verbosity >= 2:
             print(f"{iteration:6d}  cost {cost:+.16e}  gradient norm {gradient_norm:.8e}")
         if bar is not None:
@@ -236,11 +305,12 @@ class IterativeOptimizer(Optimizer):
             bar.update(iteration - bar.n)
 
 
-def _start(problem: Problem, point: Any) -> Any:
+def _start(problem: Problem, point: Point | None) -> Point:
     if point is None and hasattr(problem, "initial_point"):
-        return problem.initial_point(random_state=0)
+        return geometry.unmasked("initial point", problem.initial_point(random_state=0))
     if point is None:
         return problem.manifold.random_point()
+    point = geometry.unmasked("initial point", point)
     if hasattr(problem.manifold, "check_point"):
         problem.manifold.check_point(point)
     return point

@@ -1,12 +1,20 @@
 """The interface between SGD and a cost that is a mean of many terms."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymanopt
 
-from rgmm.optimizers.base import as_tangent
+from rgmm.optimizers import geometry
+from rgmm.optimizers.types import (
+    AmbientVector,
+    Cost,
+    Gradient,
+    Manifold,
+    Point,
+    Preconditioner,
+    TangentVector,
+)
 from rgmm.support.options import check_count
 
 
@@ -27,12 +35,12 @@ class FiniteSum(pymanopt.Problem):
 
     def __init__(
         self,
-        manifold: Any,
+        manifold: Manifold,
         n_terms: int,
-        terms: Callable[[Any, np.ndarray], tuple[float, Any]],
+        terms: Callable[[Point, np.ndarray], tuple[float, AmbientVector | TangentVector]],
         *,
         riemannian: bool = False,
-        preconditioner: Callable[[Any, Any], Any] | None = None,
+        preconditioner: Preconditioner | None = None,
     ) -> None:
         self.n_terms = check_count("n_terms", n_terms)
         self._terms, self._riemannian = terms, riemannian
@@ -40,17 +48,17 @@ class FiniteSum(pymanopt.Problem):
         unpacked = pymanopt.function.numpy(manifold)(lambda *factors: self.cost(factors))
         super().__init__(manifold, unpacked, preconditioner=preconditioner)
 
-    def evaluate_batch(self, point: Any, indices: np.ndarray) -> tuple[float, Any]:
+    def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
         """Estimate the cost and the Riemannian gradient from the terms with these indices."""
         cost, gradient = self._terms(point, indices)
         if not self._riemannian:
-            gradient = self.manifold.euclidean_to_riemannian_gradient(point, gradient)
-        return float(cost), as_tangent(self.manifold, point, gradient)
+            gradient = geometry.to_riemannian(self.manifold, point, gradient)
+        return float(cost), geometry.as_tangent(self.manifold, point, gradient, "gradient")
 
     @property
-    def cost(self) -> Callable[[Any], float]:
+    def cost(self) -> Cost:
         return lambda point: float(self._terms(point, np.arange(self.n_terms))[0])
 
     @property
-    def riemannian_gradient(self) -> Callable[[Any], Any]:
+    def riemannian_gradient(self) -> Gradient:
         return lambda point: self.evaluate_batch(point, np.arange(self.n_terms))[1]

@@ -1,17 +1,22 @@
 """Riemannian L-BFGS with a strong Wolfe line search."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from rgmm.optimizers import geometry
-from rgmm.optimizers.base import IterativeOptimizer, Run, Step, Stop, check_start
-from rgmm.optimizers.line_search import LineSearchStatus, WolfeLineSearcher
+import numpy as np
+
+from rgmm.optimizers.base import SMALL_DECREASE, IterativeOptimizer, Run, Step, Stop, check_start
+from rgmm.optimizers.line_search import LineSearchStatus, SearchSeries, WolfeLineSearcher
+from rgmm.optimizers.spaces import Space, choose_space
+from rgmm.optimizers.types import Point, Vector
 from rgmm.support.options import check_count
 
 # A promised decrease below this share of the cost is taken to be lost in its round-off.
 _RESOLUTION = 1e-12
+_ROUND_OFF = Stop(LineSearchStatus.ROUND_OFF.value, True)
+# A search also shrinks to round-off when the gradient is wrong, so that is no diagnosis.
+_FAILURES = {LineSearchStatus.ROUND_OFF: "the line search found no decrease"}
 
 
 class LBFGS(IterativeOptimizer):
@@ -53,136 +58,69 @@ class LBFGS(IterativeOptimizer):
         searcher = WolfeLineSearcher(c2=0.9, initial_step="paper")
         return cls(line_searcher=searcher, precondition=False, use_coordinates=False, **options)
 
-    def _steps(self, run: Run, point: Any) -> Iterator[Step]:
-        manifold = run.problem.manifold
-        flat = self._use_coordinates and hasattr(manifold, "to_coordinates")
-        space = (_Coordinates if flat else _Tangents)(manifold, point)
-        precondition = run.precondition if self._precondition else lambda point, vector: vector
-        inverse_hessian = _InverseHessian(self._memory, precondition)
-        searcher = self._line_searcher._for_run(run.gradient)
+    def _steps(self, run: Run, point: Point) -> Iterator[Step]:
+        space = choose_space(run, self._memory, self._precondition, self._use_coordinates)
+        series = SearchSeries(self._line_searcher, run.cost)
 
-        cost, gradient = run.cost(point), space.encode(run.gradient(point))
-        check_start(cost, space.norm(gradient))
-        yield Step(point, cost, space.norm(gradient))
+        cost, gradient = run.cost(point), space.gradient(point)
+        gradient_norm = space.norm(point, gradient)
+        check_start(cost, gradient_norm)
+        yield Step(point, cost, gradient_norm)
         first_cost = cost
         while True:
-            direction = -inverse_hessian.apply(space, gradient)
-            slope = space.inner(gradient, direction)
+            direction = space.direction(point, gradient)
+            slope, length = space.inner(point, gradient, direction), space.norm(point, direction)
             # With neither memory nor preconditioner the direction has no natural length.
-            guess = 1.0 if inverse_hessian.has_scale else 1 / space.norm(direction)
-            found = searcher._continue(
-                run.cost, manifold, space.point, space.decode(direction), cost, slope, guess
-            )
+            guess = 1.0 if space.has_scale or not length else 1 / length
+            found = series.search(space.line(point, direction), cost, slope, guess)
             if not found.step:
-                negligible = max(_round_off(cost, first_cost), self._min_cost_decrease)
-                converged = 0 <= -slope <= negligible
-                if inverse_hessian.pairs and not converged:
-                    inverse_hessian.pairs.clear()
+                round_off = _round_off(cost, first_cost)
+                negligible = max(round_off, self._min_cost_decrease)
+                if found.status is not LineSearchStatus.UNBOUNDED and _nothing_to_gain(
+                    run, space, Step(point, cost, gradient_norm), gradient, slope, negligible
+                ):
+                    stop = _ROUND_OFF if -slope <= round_off else SMALL_DECREASE
+                elif space.has_memory:
+                    space.forget()
                     continue
-                stop = Stop(found.status.value, converged)
-                yield Step(space.point, cost, space.norm(gradient), 0.0, stop)
+                else:
+                    stop = Stop(_FAILURES.get(found.status, found.status.value), False)
+                yield Step(point, cost, gradient_norm, 0.0, stop)
                 return
-            step_size = found.step * space.norm(direction)
-            old, space = space, type(space)(manifold, found.point)
-            cost, old_gradient, gradient = found.cost, gradient, space.encode(found.gradient)
-            inverse_hessian.move(old, space)
-            inverse_hessian.learn(
-                space,
-                space.carry(old, found.step * direction),
-                gradient - space.carry(old, old_gradient),
-            )
-            halt = None
+            old_point, point, cost = point, found.point, found.cost
+            old_gradient, gradient = gradient, space.accept(point, found.gradient)
+            gradient_norm, step_size = space.norm(point, gradient), found.step * length
+            space.learn(old_point, point, found.step * direction, step_size, old_gradient, gradient)
+            step = Step(point, cost, gradient_norm, step_size)
             if found.status is LineSearchStatus.UNBOUNDED:
-                halt = Stop(found.status.value, False)
+                step = step._replace(stop=Stop(found.status.value, False))
             elif step_size < self._min_step_size:
-                halt = Stop("min step size reached", -slope <= _round_off(cost, first_cost))
-            yield Step(space.point, cost, space.norm(gradient), step_size, halt)
+                round_off = _round_off(cost, first_cost)
+                converged = _nothing_to_gain(run, space, step, gradient, slope, round_off)
+                step = step._replace(stop=Stop("min step size reached", converged))
+            yield step
+
+
+def _nothing_to_gain(
+    run: Run, space: Space, at: Step, gradient: Vector, slope: float, negligible: float
+) -> bool:
+    """Whether a stall is convergence: the direction promised little, and the gradient agrees."""
+    if not 0 < -slope <= negligible:
+        return False
+    # A poor memory or preconditioner promises little too. So try the step down the gradient
+    # that would gain a hundred times as much, unless it is too long to say anything local.
+    if 100 * negligible >= at.gradient_norm:
+        return True
+    step = 100 * negligible / at.gradient_norm / at.gradient_norm
+    try:
+        with np.errstate(all="ignore"):
+            cost = run.cost(space.line(at.point, -gradient).curve.point(step))
+    except (np.linalg.LinAlgError, ArithmeticError):
+        return False
+    # Without a cost there, the stall is at the edge of the domain.
+    return at.cost - 10 * negligible <= cost < math.inf
 
 
 def _round_off(cost: float, first_cost: float) -> float:
     """A cost near 0 may be a difference of large terms; the first cost hints at their size."""
     return _RESOLUTION * max(abs(cost), min(abs(first_cost), 1e4))
-
-
-class _Tangents:
-    """The tangent space at a point, in the manifold's own representation."""
-
-    isometric = False
-
-    def __init__(self, manifold: Any, point: Any) -> None:
-        self.manifold, self.point = manifold, point
-
-    def encode(self, tangent_vector: Any) -> Any:
-        return tangent_vector
-
-    def decode(self, vector: Any) -> Any:
-        return vector
-
-    def inner(self, a: Any, b: Any) -> float:
-        return float(self.manifold.inner_product(self.point, a, b))
-
-    def norm(self, vector: Any) -> float:
-        return math.sqrt(abs(self.inner(vector, vector)))
-
-    def carry(self, source: "_Tangents", vector: Any) -> Any:
-        return geometry.transport(self.manifold, source.point, self.point, vector)
-
-
-class _Coordinates(_Tangents):
-    """The tangent space as flat arrays, where the metric is a dot product."""
-
-    isometric = True
-
-    def encode(self, tangent_vector: Any) -> Any:
-        return self.manifold.to_coordinates(self.point, tangent_vector)
-
-    def decode(self, vector: Any) -> Any:
-        return self.manifold.from_coordinates(self.point, vector)
-
-    def inner(self, a: Any, b: Any) -> float:
-        return float(a.dot(b))
-
-    def carry(self, source: _Tangents, vector: Any) -> Any:
-        return vector
-
-
-class _InverseHessian:
-    """The latest steps s, gradient changes y and curvatures ⟨s, y⟩, and the two-loop recursion."""
-
-    def __init__(self, memory: int, precondition: Callable[[Any, Any], Any]) -> None:
-        self.pairs: deque[tuple[Any, Any, float]] = deque(maxlen=memory)
-        self.has_scale = False
-        self._precondition = precondition
-
-    def learn(self, space: _Tangents, s: Any, y: Any) -> None:
-        curvature = space.inner(s, y)
-        if curvature > 1e-12 * space.norm(s) * space.norm(y):
-            self.pairs.append((s, y, curvature))
-
-    def move(self, source: _Tangents, target: _Tangents) -> None:
-        if target.isometric:
-            return
-        # This transport may change a curvature, even its sign, so each pair is judged anew.
-        old = list(self.pairs)
-        self.pairs.clear()
-        for s, y, _ in old:
-            self.learn(target, target.carry(source, s), target.carry(source, y))
-
-    def apply(self, space: _Tangents, vector: Any) -> Any:
-        weights = []
-        for s, y, curvature in reversed(self.pairs):
-            weights.append(space.inner(s, vector) / curvature)
-            vector = vector - weights[-1] * y
-        vector = self._initial(space, vector)
-        if self.pairs:
-            _, y, curvature = self.pairs[-1]
-            vector = (curvature / space.inner(y, self._initial(space, y))) * vector
-        for (s, y, curvature), weight in zip(self.pairs, reversed(weights), strict=True):
-            vector = vector + (weight - space.inner(y, vector) / curvature) * s
-        return vector
-
-    def _initial(self, space: _Tangents, vector: Any) -> Any:
-        tangent_vector = space.decode(vector)
-        preconditioned = self._precondition(space.point, tangent_vector)
-        self.has_scale = bool(self.pairs) or preconditioned is not tangent_vector
-        return space.encode(preconditioned)

@@ -5,18 +5,20 @@ import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rgmm.optimizers import geometry
-from rgmm.optimizers.base import as_tangent
+from rgmm.optimizers.lines import Line, TangentLine
+from rgmm.optimizers.types import Cost, Gradient, Manifold, Point, TangentVector, Vector
 from rgmm.support.options import check_choice, check_count, check_number
 
 _EPSILON = float(np.finfo(float).eps)
 _BRACKET_MARGIN = 0.1
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 10.0
 _UNBOUNDED_GROWTH = 1e20
+_COLLAPSE = 1e-8  # a slope or a step this far below its usual size may be mere round-off
 
 
 class LineSearchStatus(enum.Enum):
@@ -45,9 +47,9 @@ class LineSearchResult:
     """
 
     step: float
-    point: Any
+    point: Point
     cost: float
-    gradient: Any
+    gradient: TangentVector | None
     slope: float
     evaluations: int
     status: LineSearchStatus
@@ -82,7 +84,7 @@ class WolfeLineSearcher:
     def __init__(
         self,
         *,
-        gradient: Callable[[Any], Any] | None = None,
+        gradient: Gradient | None = None,
         c1: float = 1e-4,
         c2: float = 0.4,
         initial_step: str = "paper",
@@ -101,35 +103,49 @@ class WolfeLineSearcher:
         vars(twin).update(vars(self))
         return twin
 
-    def __deepcopy__(self, memo: dict) -> "WolfeLineSearcher":
+    def __deepcopy__(self, memo: dict[int, object]) -> "WolfeLineSearcher":
         # pymanopt deep-copies its searcher on each run; the user's data hangs off the gradient.
         return copy.copy(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # pymanopt puts the searcher in `result.log`, and gradients are mostly closures.
         return {**vars(self), "_gradient": None}
 
     def search(
-        self, objective: Callable, manifold: Any, x: Any, d: Any, f0: float, df0: float
-    ) -> tuple[float, Any]:
+        self, objective: Cost, manifold: Manifold, x: Point, d: TangentVector, f0: float, df0: float
+    ) -> tuple[float, Point]:
         """pymanopt's protocol: return the length of the step and the new point."""
-        norm = float(manifold.norm(x, d))
+        f0, df0 = float(f0), float(df0.real)  # pymanopt passes on a complex inner product
+        line = self._line(manifold, x, d)
+        if self._last is not None and 0 < -df0 < _COLLAPSE * -self._last[0].slope:
+            # A conjugate direction can cancel to round-off, which is not tangent, and the long
+            # step that it needs would leave the manifold. Transport in place projects it.
+            line = self._line(manifold, x, geometry.transport(manifold, x, x, line.direction))
+        norm = line.speed()
         guess = 1 / norm if norm else 1.0
-        result = self._continue(objective, manifold, x, d, float(f0), float(df0), guess)
+        series = SearchSeries(self, objective, self._last)
+        result = series.search(line, f0, df0, guess)
+        longest = max(trial.step for trial in result.trials)
+        gained = result.status is LineSearchStatus.WOLFE and result.cost < f0
+        if not gained and 0 < longest < _COLLAPSE * guess:
+            # After a search that gained next to nothing, the first trial is too short to show
+            # a decrease. That says nothing of this direction, so start afresh.
+            series = SearchSeries(self, objective)
+            afresh = series.search(line, f0, df0, guess)
+            result = afresh if afresh.cost < result.cost else result
+        self._last = series.last
         if result.step and abs(result.slope) < 1e-9 * abs(df0):
             # ConjugateGradient divides by zero at an exact stationary point: stop just short.
-            shorter = self.find_step(
-                objective, manifold, x, d, cost=f0, slope=df0, first_trial=0.9999 * result.step
-            )
+            shorter = _Search(self, objective, line).run(f0, df0, 0.9999 * result.step)
             result = shorter if shorter.status is LineSearchStatus.WOLFE else result
         return (result.step * norm if result.step else 0.0), result.point
 
     def find_step(
         self,
-        objective: Callable[[Any], float],
-        manifold: Any,
-        point: Any,
-        direction: Any,
+        objective: Cost,
+        manifold: Manifold,
+        point: Point,
+        direction: TangentVector,
         *,
         cost: float | None = None,
         slope: float | None = None,
@@ -137,56 +153,56 @@ class WolfeLineSearcher:
     ) -> LineSearchResult:
         """Run one search on its own. `cost` and `slope` at `point` are computed if not given."""
         check_number("first_trial", first_trial, positive=True)
-        direction = as_tangent(manifold, point, direction)
-        with np.errstate(all="ignore"):  # trials may leave the cost's domain
-            search = _Search(self, objective, manifold, point, direction)
-            return search.run(cost, slope, first_trial)
+        line = self._line(manifold, point, direction)
+        return _Search(self, objective, line).run(cost, slope, first_trial)
 
-    def _for_run(self, gradient: Callable[[Any], Any]) -> "WolfeLineSearcher":
-        twin = copy.copy(self)
-        twin._gradient, twin._last = gradient, None
-        return twin
+    def _line(self, manifold: Manifold, point: Point, direction: TangentVector) -> TangentLine:
+        point = geometry.unmasked("point", point)
+        direction = geometry.as_tangent(manifold, point, direction, "direction")
+        gradient = self._gradient
+        if gradient is not None:
+            gradient = geometry.checked_gradient(manifold, gradient)
+        return TangentLine(manifold, point, direction, gradient)
 
-    def _continue(
-        self,
-        objective: Callable,
-        manifold: Any,
-        point: Any,
-        direction: Any,
-        cost: float,
-        slope: float,
-        guess: float,
-    ) -> LineSearchResult:
-        """Search as the next of a series. `guess` is the first trial that opens a series."""
+
+class SearchSeries:
+    """Successive searches, each taking its first trial from the start and end of the `last`."""
+
+    def __init__(
+        self, options: WolfeLineSearcher, objective: Cost, last: tuple[Trial, Trial] | None = None
+    ) -> None:
+        self.options, self.objective, self.last = options, objective, last
+
+    def search(self, line: Line, cost: float, slope: float, guess: float) -> LineSearchResult:
+        """`guess` is the first trial that opens a series."""
         step = guess if 0 < guess < math.inf else 1.0
-        if self._last is not None and slope < 0:
-            ruled = _INITIAL_STEP_RULES[self.initial_step](*self._last, slope)
+        if self.last is not None and slope < 0:
+            ruled = _INITIAL_STEP_RULES[self.options.initial_step](*self.last, slope)
             step = ruled if 0 < ruled < math.inf else step
-        result = self.find_step(
-            objective, manifold, point, direction, cost=cost, slope=slope, first_trial=step
-        )
-        end = Trial(result.step, result.cost, result.slope)
-        self._last = (result.trials[0], end) if result.step else None
+        search = _Search(self.options, self.objective, line)
+        result = search.run(cost, slope, step)
+        self.last = (search.origin, search.best[0]) if result.step else None
         return result
 
 
 class _Search:
     """One search along φ(α) = cost(retraction(point, α · direction))."""
 
-    def __init__(
-        self, options: WolfeLineSearcher, objective: Callable, manifold: Any, point: Any, d: Any
-    ) -> None:
-        self.options, self.objective = options, objective
-        self.manifold, self.start, self.direction = manifold, point, d
-        self.curve = geometry.curve(manifold, point, d)
+    def __init__(self, options: WolfeLineSearcher, objective: Cost, line: Line) -> None:
+        self.options, self.objective, self.line = options, objective, line
         self.evaluations = 0
 
     def run(self, cost: float | None, slope: float | None, step: float) -> LineSearchResult:
+        with np.errstate(all="ignore"):  # trials may leave the cost's domain
+            self.start, self.curve = self.line.start, self.line.curve
+            return self.find(cost, slope, step)
+
+    def find(self, cost: float | None, slope: float | None, step: float) -> LineSearchResult:
         cost = self.evaluate(self.start) if cost is None else float(cost)
         self.noise = 4 * _EPSILON * abs(cost)
-        self.origin = Trial(0.0, cost, self.initial_slope() if slope is None else float(slope))
+        self.origin = Trial(0.0, cost, self.initial_slope() if slope is None else float(slope.real))
         self.trials = [self.origin]
-        self.best = self.origin, self.start, None
+        self.best: tuple[Trial, Point, Vector | None] = self.origin, self.start, None
         if math.isfinite(cost) and -math.inf < self.origin.slope < 0:
             status = self.bracket(self.curve.limit(step))
         else:
@@ -267,31 +283,25 @@ class _Search:
             self.best = trial, point, gradient
         return trial
 
-    def evaluate(self, point: Any) -> float:
+    def evaluate(self, point: Point) -> float:
         self.evaluations += 1
         return float(self.objective(point))
 
-    def gradient_at(self, point: Any) -> Any:
-        gradient = self.options._gradient
-        return None if gradient is None else as_tangent(self.manifold, point, gradient(point))
-
-    def differentiate(self, step: float, point: Any, cost: float) -> tuple[Any, float]:
+    def differentiate(self, step: float, point: Point, cost: float) -> tuple[Vector | None, float]:
         """The gradient at `point`, if there is a gradient function, and φ′(step)."""
-        gradient = self.gradient_at(point)
-        velocity = None if gradient is None else self.curve.velocity(step, point)
-        if velocity is not None:
-            return gradient, float(self.manifold.inner_product(point, gradient, velocity))
+        gradient, slope = self.line.differentiate(step, point)
+        if slope is not None:
+            return gradient, slope
         if cost > self.ceiling(step) + self.noise:
             return gradient, math.nan  # a rejected trial is not worth two more evaluations
-        norm = float(self.manifold.norm(self.start, self.direction))
+        norm = self.line.speed()
         above_noise = max(1e3 * self.noise / -self.origin.slope, 1e-9 / norm)
         return gradient, self.central_difference(step, max(6e-6 * step, min(above_noise, step / 4)))
 
     def initial_slope(self) -> float:
-        gradient = self.gradient_at(self.start)
-        if gradient is not None:
-            return float(self.manifold.inner_product(self.start, gradient, self.direction))
-        norm = float(self.manifold.norm(self.start, self.direction))
+        if (slope := self.line.initial_slope()) is not None:
+            return slope
+        norm = self.line.speed()
         return self.central_difference(0.0, 6e-6 / norm) if 0 < norm < math.inf else 0.0
 
     def central_difference(self, step: float, half_width: float) -> float:

@@ -1,7 +1,8 @@
 """Riemannian stochastic gradient descent on a finite sum."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,14 @@ import numpy as np
 from rgmm.optimizers import geometry
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, Stop, check_start
 from rgmm.optimizers.schedules import ExponentialDecay
-from rgmm.support.options import check_choice, check_count, check_number, make_generator
-
-Schedule = Callable[[int, int], float]
+from rgmm.optimizers.types import Manifold, Point, Retraction, Schedule, TangentVector
+from rgmm.support.options import (
+    RandomState,
+    check_choice,
+    check_count,
+    check_number,
+    make_generator,
+)
 
 _RETRACTIONS = {
     "euclidean": "euclidean_retraction",
@@ -26,8 +32,9 @@ class SGD(IterativeOptimizer):
     """Stochastic gradient descent on a `FiniteSum` or any problem with its interface.
 
     One iteration is one epoch. Stopping rules, the callback and the history see the epoch's
-    mean batch cost and root-mean-square batch gradient norm. The result, and the history's
-    last entry, are exact.
+    mean batch cost and root-mean-square batch gradient norm. A tolerance that these meet is
+    checked on all terms before it ends the run. The result, and the history's last entry,
+    are exact.
 
     Args:
         max_epochs: How many times to go through the terms.
@@ -51,11 +58,11 @@ class SGD(IterativeOptimizer):
         max_epochs: int = 20,
         batch_size: int | None = None,
         step_size: float | Schedule | None = None,
-        retraction: str | Callable[[Any, Any], Any] | None = None,
+        retraction: str | Retraction | None = None,
         precondition: bool = True,
         output: str = "last",
         lipschitz: float = 0.0,
-        random_state: Any = None,
+        random_state: RandomState = None,
         **options: Any,
     ) -> None:
         self._max_epochs = check_count("max_epochs", max_epochs)
@@ -83,7 +90,7 @@ class SGD(IterativeOptimizer):
     def _planned_iterations(self) -> int:
         return self._max_epochs
 
-    def _steps(self, run: Run, point: Any) -> Iterator[Step]:
+    def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         problem, manifold = run.problem, run.problem.manifold
         if not (hasattr(problem, "n_terms") and hasattr(problem, "evaluate_batch")):
             raise ValueError(
@@ -98,18 +105,17 @@ class SGD(IterativeOptimizer):
 
         first_batch = rng.choice(problem.n_terms, batch_size, replace=False)
         cost, gradient = _evaluate(run, point, first_batch)
-        norm = float(manifold.norm(point, gradient))
+        norm = geometry.norm(manifold, point, gradient)
         check_start(cost, norm)
         schedule = self._resolve_schedule(run, point, first_batch, gradient)
-        # One flat batch is no proof of a stationary point, so it must not end the run.
-        yield Step(point, cost, norm if norm > self._min_gradient_norm else math.nan)
+        yield Step(point, cost, norm)
 
         update, total_odds, output = 0, 0.0, point
         for epoch in range(1, self._max_epochs + 1):
             mean_cost = mean_square = 0.0
             for indices in _batches(problem.n_terms, n_batches, rng):
                 cost, gradient = _evaluate(run, point, indices)
-                square = float(manifold.inner_product(point, gradient, gradient))
+                square = geometry.inner(manifold, point, gradient, gradient)
                 if not math.isfinite(cost + square):
                     raise _divergence(update)
                 mean_cost += cost * len(indices) / problem.n_terms
@@ -129,12 +135,25 @@ class SGD(IterativeOptimizer):
                 point if self._output == "last" else output, mean_cost, norm, rate * norm, stop
             )
 
+    def _is_stationary(self, run: Run, step: Step) -> bool:
+        # Flat batches, each at its own point, are no proof of a stationary point.
+        if not super()._is_stationary(run, step):
+            return False
+        exact = geometry.norm(run.problem.manifold, step.point, run.gradient(step.point))
+        return exact <= self._min_gradient_norm
+
+    def _has_settled(self, run: Run, previous: Step, step: Step) -> bool:
+        # Two estimates may agree by chance, and a random output may stay where it was.
+        if step.point is previous.point or not super()._has_settled(run, previous, step):
+            return False
+        return abs(run.cost(previous.point) - run.cost(step.point)) < self._min_cost_decrease
+
     def _conclude(self, run: Run, step: Step) -> Step:
         cost, gradient = run.cost(step.point), run.gradient(step.point)
-        norm = float(run.problem.manifold.norm(step.point, gradient))
+        norm = geometry.norm(run.problem.manifold, step.point, gradient)
         return step._replace(cost=cost, gradient_norm=norm)
 
-    def _direction(self, run: Run, point: Any, gradient: Any) -> Any:
+    def _direction(self, run: Run, point: Point, gradient: TangentVector) -> TangentVector:
         return run.precondition(point, gradient) if self._precondition else gradient
 
     def _odds(self, rate: float) -> float:
@@ -142,11 +161,13 @@ class SGD(IterativeOptimizer):
             raise ValueError(f"output='random' needs steps below 2/lipschitz; got {rate:g}.")
         return rate * (2 - self._lipschitz * rate)
 
-    def _resolve_retraction(self, manifold: Any) -> Callable[[Any, Any], Any]:
+    def _resolve_retraction(self, manifold: Manifold) -> Retraction:
         if self._retraction is None:
             return getattr(manifold, "euclidean_retraction", manifold.retraction)
         if callable(self._retraction):
             return self._retraction
+        if self._retraction == "exp" and hasattr(manifold, "exp"):
+            return functools.partial(geometry.exp, manifold)
         if not hasattr(manifold, _RETRACTIONS[self._retraction]):
             raise ValueError(
                 f"{manifold} has no {self._retraction} retraction. Leave `retraction` out to use "
@@ -154,32 +175,37 @@ class SGD(IterativeOptimizer):
             )
         return getattr(manifold, _RETRACTIONS[self._retraction])
 
-    def _resolve_schedule(self, run: Run, point: Any, batch: np.ndarray, gradient: Any) -> Schedule:
+    def _resolve_schedule(
+        self, run: Run, point: Point, batch: np.ndarray, gradient: TangentVector
+    ) -> Schedule:
         step_size = self._step_size or getattr(run.problem, "step_size", None)
         if step_size is None:
             first = self._inverse_curvature(run, point, batch, gradient)
             return ExponentialDecay(first, first / 1000)
         return step_size if callable(step_size) else lambda update, n_updates: step_size
 
-    def _inverse_curvature(self, run: Run, point: Any, batch: np.ndarray, gradient: Any) -> float:
+    def _inverse_curvature(
+        self, run: Run, point: Point, batch: np.ndarray, gradient: TangentVector
+    ) -> float:
         """A safe first step, from a short power iteration on one batch's gradient differences."""
         manifold = run.problem.manifold
         vector, curvature = self._direction(run, point, gradient), 0.0
         for _ in range(5):
-            norm = float(manifold.norm(point, vector))
+            norm = geometry.norm(manifold, point, vector)
             if not 0 < norm < math.inf:
                 break
             nearby = manifold.retraction(point, (1e-4 / norm) * vector)
             moved = geometry.transport(manifold, nearby, point, _evaluate(run, nearby, batch)[1])
             vector = self._direction(run, point, moved - gradient)
-            curvature = max(curvature, float(manifold.norm(point, vector)) / 1e-4)
+            curvature = max(curvature, geometry.norm(manifold, point, vector) / 1e-4)
         return 0.5 / curvature if 0 < curvature < math.inf else 1.0
 
 
-def _evaluate(run: Run, point: Any, indices: np.ndarray) -> tuple[float, Any]:
+def _evaluate(run: Run, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
     run.batch_calls += 1
     run.batch_share += len(indices) / run.problem.n_terms
-    return run.problem.evaluate_batch(point, indices)
+    cost, gradient = run.problem.evaluate_batch(point, indices)
+    return cost, geometry.as_tangent(run.problem.manifold, point, gradient, "gradient")
 
 
 def _batches(n_terms: int, n_batches: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -190,7 +216,9 @@ def _batches(n_terms: int, n_batches: int, rng: np.random.Generator) -> Iterator
         yield rng.integers(n_terms, size=stop - start) if order is None else order[start:stop]
 
 
-def _descend(retract: Callable, point: Any, direction: Any, rate: float) -> Any:
+def _descend(
+    retract: Retraction, point: Point, direction: TangentVector, rate: float
+) -> Point | None:
     """Take a step, halved as often as the retraction reports that it leaves the manifold."""
     for halvings in range(_MAX_HALVINGS):
         try:

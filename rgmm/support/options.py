@@ -38,7 +38,9 @@ def check_flag(name: str, value: object) -> bool:
 def check_unmasked(name: str, value: object) -> None:
     """Converting a masked array, or a list of them, would read the values under the mask."""
     if isinstance(value, list | tuple):
-        if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, value))):
+        if any(
+            issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, value))
+        ):
             for part in value:
                 check_unmasked(name, part)
     elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
