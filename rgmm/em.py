@@ -1,10 +1,12 @@
 """Penalized EM on the same objective and kernel: the fair baseline."""
 
 from collections.abc import Iterator
-from typing import Any
 
+import numpy as np
+
+from rgmm.model.manifold import Parts
+from rgmm.model.posed import PosedProblem
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, check_start
-from rgmm.problem import GMMProblem
 
 
 class EM(IterativeOptimizer):
@@ -13,19 +15,17 @@ class EM(IterativeOptimizer):
     It takes the stopping rules, `callback` and `progress` of the other optimizers.
     """
 
-    def _steps(self, run: Run, point: Any) -> Iterator[Step]:
+    def _steps(self, run: Run, point: Parts) -> Iterator[Step]:
         problem = run.problem
-        if not isinstance(problem, GMMProblem) or not problem._analytic or problem._penalty:
+        if not (isinstance(problem, PosedProblem) and problem.has_em_step):
             raise ValueError(
                 "EM needs a GMMProblem with the analytic back end and no custom penalty, since "
                 "its step is a closed form. Use LBFGS instead."
             )
         while True:
-            cost, gradient = run.cost(point), run.gradient(point)
-            gradient_norm = float(problem.manifold.norm(point, gradient))
+            cost = run.cost(point)
+            gradient_norm = float(np.linalg.norm(run.gradient_coordinates(point)))
             if run.cost_calls == 1:
                 check_start(cost, gradient_norm)
             yield Step(point, cost, gradient_norm)
-            evaluation = problem._evaluate(point)
-            assert evaluation is not None
-            point = problem._point(problem._objective.em_step(evaluation))
+            point = problem.place(problem.objective.em_step(problem.evaluate(point)))

@@ -2,40 +2,59 @@
 
 import math
 import warnings
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pymanopt.optimizers.optimizer import Optimizer
+from scipy.special import logsumexp
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rgmm.data import Data, as_table, training_data
-from rgmm.data.validation import as_counts
-from rgmm.fitting import fitter as fitting
-from rgmm.fitting.solvers import Fit
+from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
+from rgmm.data.columns import allows_missing
+from rgmm.fitting import edits, streaming
+from rgmm.fitting.doubts import doubts
+from rgmm.fitting.fitter import Fitter, Previous, estimator_generator, mean_log_density, numerics
+from rgmm.fitting.given import exact_attributes
+from rgmm.fitting.reports import Reporter
+from rgmm.fitting.settings import Settings
 from rgmm.fitting.streaming import Stream
-from rgmm.mixture import Mixture
+from rgmm.mixture import Mixture, mixture_of
+from rgmm.model.families import family_named
+from rgmm.model.frozen import Frozen, count_parameters
+from rgmm.model.parameters import Parameters
+from rgmm.model.scoring import log_likelihood, score_table
+from rgmm.model.training import training_data
 from rgmm.prior import Prior
+from rgmm.support.options import RandomState
 
-_PICKLE_VERSION = 1
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+_PICKLE_VERSION = 2
+_ADDED_IN_VERSION_2 = {
+    "max_components": 50, "missing": "raise", "frozen": None, "half_life": None, "progress": False,
+}  # fmt: skip
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):
-    """A Gaussian mixture with full covariances, in place of scikit-learn's.
+    """A Gaussian mixture, in place of scikit-learn's.
 
     Args:
-        n_components: K.
-        covariance_type: Only "full" is supported.
+        n_components: K, or "auto" to choose it.
+        covariance_type: "full", "tied", "diag" or "spherical".
         tol: The fit has converged once an iteration changes the cost per row by less.
         reg_covar: Added to the diagonal of each covariance. Off by default: the prior does its
             job in any units.
         max_iter: The most iterations on all rows, and in any one run on a sample.
-        n_init: How many searches to run and finish. The one of lowest cost is kept.
+        n_init: How many searches to run and finish. The best is kept.
         init_params: The kind of start: "auto" for a mix, or "kmeans", "k-means++", "random" or
             "random_from_data".
         weights_init, means_init, precisions_init: A start. Any of them means no search.
-        random_state: A seed, `Generator` or `RandomState`.
+        random_state: A seed, `Generator` or `RandomState`. `None` uses NumPy's global state.
         warm_start: Start `fit` from the fitted model, unless the data has moved away from it.
         verbose: 1 prints the progress, and 2 also the cost.
         verbose_interval: Iterations between printed lines.
@@ -43,10 +62,17 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             which then stops by its own rules.
         prior: "auto", "paper", `None` or a `Prior`.
         search_effort: Multiplies the work of the search for a good optimum. 0 is a single start.
+        max_components: The largest K that "auto" may choose.
+        missing: "marginalize" takes NaN, NA and masked values as missing; "raise" refuses them.
+        frozen: The "weights", "means" or "covariances" to hold at their `*_init` values, as a
+            dict of lists of components, or of `True` for all.
+        half_life: The number of rows over which `partial_fit` halves the weight of older ones.
+        progress: Show a progress bar, in a terminal or in Jupyter.
         n_jobs: Threads. The default is every core.
 
     Attributes:
         mixture_: The fitted `Mixture`.
+        n_components_: K.
         weights_, means_, covariances_, precisions_, precisions_cholesky_: As in scikit-learn.
         lower_bound_: The mean log-likelihood of the returned model on the training rows.
         lower_bounds_: The objective after each iteration, shifted to end at `lower_bound_`.
@@ -55,7 +81,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_components: int = 1,
+        n_components: int | str = 1,
         *,
         covariance_type: str = "full",
         tol: float = 1e-6,
@@ -66,13 +92,18 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         weights_init: ArrayLike | None = None,
         means_init: ArrayLike | None = None,
         precisions_init: ArrayLike | None = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
-        solver: Any = "auto",
+        solver: str | Optimizer = "auto",
         prior: str | Prior | None = "auto",
         search_effort: float = 1.0,
+        max_components: int = 50,
+        missing: str = "raise",
+        frozen: dict[str, bool | list[int]] | None = None,
+        half_life: float | None = None,
+        progress: bool = False,
         n_jobs: int | None = None,
     ) -> None:
         self.n_components = n_components
@@ -92,134 +123,246 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self.solver = solver
         self.prior = prior
         self.search_effort = search_effort
+        self.max_components = max_components
+        self.missing = missing
+        self.frozen = frozen
+        self.half_life = half_life
+        self.progress = progress
         self.n_jobs = n_jobs
 
     weights_: np.ndarray
     means_: np.ndarray
-    covariances_: np.ndarray
-    n_features_in_: int
     n_iter_: int
 
     @property
     def mixture_(self) -> Mixture:
         """Built from the fitted attributes, so that it follows any edit of them."""
+        return mixture_of(self._model().parameters, getattr(self, "feature_names_in_", None))
+
+    @property
+    def n_components_(self) -> int:
         check_is_fitted(self)
-        return Mixture(self.weights_, self.means_, self.covariances_)
+        return len(self.weights_)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "covariances_")
+        own = vars(self)
+        return "weights_" in own and "means_" in own and (edits.COVARIANCES in own or edits.ROOTS in own)
 
-    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Any:
-        """Fit the mixture to the rows of `X`. An error leaves the estimator as it was."""
-        fitting.check_options(self)
-        warm = self.warm_start and self.__sklearn_is_fitted__()
-        table = self._continued(X) if warm else as_table(X)
-        data = training_data(table, self.n_components, sample_weight, self.n_jobs)
-        if data.n_rows < 2:
-            raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
-        fitter = fitting.Fitter(self, data)
-        mixture, fit = fitter.run(self.mixture_ if warm else None)
-        if not fit.converged and self.max_iter:
-            warnings.warn(
-                f"The fit stopped after {fit.n_iter} iterations without converging. Raise "
-                "max_iter or tol, or the limits of the optimizer given as solver.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        stream = Stream.after(self, data, fitter.penalizer)
-        return self._adopt(X, table, data, mixture, fit, stream)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "marginalize"
+        return tags
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Any:
-        """Learn from one batch of a shuffled stream, of any size, by Riemannian SGD.
+    def fit(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> "Self":
+        """Fit the mixture to the rows of `X`. An error leaves the estimator as it was.
 
-        The first max(500, 10 K (d + 1)) rows are held, to search them for a start, and then
-        dropped. After `fit`, the stream continues from the fitted model.
+        Args:
+            y: Ignored, as in scikit-learn.
+            labels: Each row's component where it is known, and -1 elsewhere.
         """
-        fitting.check_options(self)
-        started = self.__sklearn_is_fitted__()
-        table = self._continued(X) if started else as_table(X)
-        data = training_data(table, self.n_components, sample_weight, self.n_jobs, partial=True)
-        stream = Stream(**getattr(self, "_stream", {}))
-        mixture, stream = stream.learn(self, self.mixture_ if started else None, data)
-        n_iter = getattr(self, "n_iter_", 0) + 1
-        fit = Fit(mixture._components, [0.0, 0.0], n_iter, converged=False)
-        return self._adopt(None if started else X, table, data, mixture, fit, stream)
-
-    def _continued(self, X: Any) -> Any:
-        if self.n_components != len(self.weights_):
-            raise ValueError(
-                f"n_components is {self.n_components}, but the fitted model to continue from has "
-                f"{len(self.weights_)}. Start again from sklearn.base.clone(model)."
-            )
-        return self._checked(X)
-
-    def _adopt(
-        self, X: Any, table: Any, data: Data, mixture: Mixture, fit: Fit, stream: Stream
-    ) -> Any:
-        """Set the fitted attributes, after everything that can fail."""
-        attributes = mixture._sklearn_attributes()
-        score = fitting.mean_log_density(mixture, data)
-        if X is not None:
-            validate_data(self, _columns_of(X, table), skip_check_array=True)
-        self.__dict__.update(attributes)
-        self.converged_, self.n_iter_, self.lower_bound_ = fit.converged, fit.n_iter, score
-        self.lower_bounds_ = [score + (fit.costs[-1] - cost) for cost in fit.costs[1:]]
-        self._stream = stream._asdict()
+        state, cautions = self._fitted(X, sample_weight, labels)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        self.__dict__ = state
         return self
 
-    def _checked(self, X: Any) -> Any:
-        check_is_fitted(self)
-        table = as_table(X)
-        validate_data(self, _columns_of(X, table), skip_check_array=True, reset=False)
-        return table
+    def _fitted(
+        self, X: TableLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
+    ) -> tuple[dict[str, object], list[Warning]]:
+        """The state after a fit, and what to warn of."""
+        settings = Settings.checked(vars(self))
+        warm = settings.warm_start and self.__sklearn_is_fitted__()
+        data = self._training_data(settings, X, sample_weight, labels, continued=warm)
+        if data.n_rows < 2:
+            raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
+        if warm:
+            settings = replace(settings, n_components=self.n_components_, choose=False)
+        with numerics(), Reporter(settings) as reporter:
+            fitter = Fitter(settings, data, reporter)
+            outcome = fitter.run(self._previous(settings, data) if warm else None)
+            cautions = list(doubts(settings, outcome, data, fitter.scales))
+        parameters, penalizer, score, fit, evidence = outcome
+        stream = Stream.after(settings, data, penalizer, evidence is not None)._replace(fingerprint=score)
+        bounds = [score + (fit.costs[-1] - cost) for cost in fit.costs[1:]]
+        report = {"converged_": fit.converged, "n_iter_": fit.n_iter, "lower_bound_": score, "lower_bounds_": bounds}
+        return self._state(settings, X, parameters, stream, report), cautions
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Any:
-        return self.fit(X, sample_weight=sample_weight).predict(X)
+    def partial_fit(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> "Self":
+        """Learn from one batch of any size, by Riemannian SGD.
 
-    def predict(self, X: Any) -> Any:
+        Without a `half_life`, the stream must be shuffled. Its first rows are held, to search them
+        for a start, and then dropped. After `fit`, the stream continues from the fitted model.
+        """
+        settings, started = Settings.checked(vars(self)), self.__sklearn_is_fitted__()
+        data = self._training_data(settings, X, sample_weight, labels, continued=started, partial=True)
+        stream, before = Stream(**vars(self).get("_stream", {})), self._model().parameters.components if started else None
+        with numerics(), Reporter(settings) as reporter:
+            components, stream = stream.learn(settings, before, data, reporter)
+            parameters = Parameters.of(components)
+            score = mean_log_density(parameters, data)
+        n_iter = vars(self).get("n_iter_", 0) + 1
+        report = {"converged_": False, "n_iter_": n_iter, "lower_bound_": score, "lower_bounds_": [score]}
+        self.__dict__ = self._state(settings, None if started else X, parameters, stream, report)
+        return self
+
+    def _training_data(
+        self,
+        settings: Settings,
+        X: TableLike,
+        sample_weight: ArrayLike | None,
+        labels: ArrayLike | None,
+        *,
+        continued: bool,
+        partial: bool = False,
+    ) -> Data:
+        if continued and not settings.choose and settings.n_components != self.n_components_:
+            raise ValueError(
+                f"n_components is {self.n_components}, but the fitted model to continue from has "
+                f"{self.n_components_}. Start again from sklearn.base.clone(model)."
+            )
+        if settings.choose and labels is not None:
+            raise ValueError(
+                "n_components='auto' cannot be combined with labels, which number the components. "
+                "Give their number."
+            )
+        table = self._table(X)[0] if continued else as_table(X, missing=settings.missing)
+        arguments = table, Columns(column_names(X), settings.missing), settings.family, settings.n_components
+        return training_data(*arguments, settings.n_jobs, sample_weight, labels, any_length=partial or settings.choose)
+
+    def _previous(self, settings: Settings, data: Data) -> Previous:
+        stream, parameters = Stream(**vars(self).get("_stream", {})), self._model().parameters
+        same = stream.n_rows == data.n_rows and stream.fingerprint == mean_log_density(parameters, data)
+        return Previous(parameters.components, stream.kept_penalizer(settings) if same else None, stream.searched)
+
+    def _state(
+        self, settings: Settings, X: TableLike | None, parameters: Parameters, stream: Stream, report: dict[str, object]
+    ) -> dict[str, object]:
+        """All attributes, to be set in one step after everything that can fail."""
+        state = {**vars(self), **exact_attributes(parameters, settings), **report}
+        state["n_features_in_"] = d = parameters.components.means.shape[1]
+        if X is not None:
+            state.pop("feature_names_in_", None)
+            if hasattr(X, "columns"):
+                validate_data(probe := BaseEstimator(), _columns_of(X, d), skip_check_array=True)
+                state.update(vars(probe))
+        state["_watcher"] = edits.Watcher(state, edits.COVARIANCES, None if settings.frozen else parameters)
+        return {**state, "_stream": stream._asdict()}
+
+    def _model(self) -> edits.Model:
+        own = vars(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        if "_watcher" not in own:  # assembled by hand
+            own["_watcher"] = edits.Watcher(own, edits.ROOTS)
+        return own["_watcher"].model(own, family_named(self.covariance_type))
+
+    def _table(self, X: TableLike) -> tuple[Table, Columns, edits.Model]:
+        model, columns = self._model(), Columns(column_names(X), allows_missing(self.missing))
+        table, d = as_table(X, missing=columns.missing), model.gaussians.means.shape[1]
+        if hasattr(X, "columns") or "feature_names_in_" in vars(self):  # this takes most of a row's time
+            validate_data(self, _columns_of(X, table.shape[1]), skip_check_array=True, reset=False, )
+        if table.shape[1] != d:
+            raise ValueError(
+                f"X has {table.shape[1]} features, but GaussianMixture is expecting {d} features as "
+                "input. Pass the columns that it was fitted on."
+            )
+        return table, columns, model
+
+    def _score(self, wanted: str, X: TableLike) -> Table:
+        table, columns, model = self._table(X)
+        return score_table(model.gaussians, table, columns, wanted, self.n_jobs)
+
+    def fit_predict(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> Table:
+        return self.fit(X, sample_weight=sample_weight, labels=labels).predict(X)
+
+    def predict(self, X: TableLike) -> Table:
         """The most probable component of each row."""
-        return self.mixture_.predict(self._checked(X), n_jobs=self.n_jobs)
+        return self._score("best", X)
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: TableLike) -> Table:
         """The probability of each component given each row."""
-        return self.mixture_.responsibilities(self._checked(X), n_jobs=self.n_jobs)
+        return self._score("shares", X)
 
-    def score_samples(self, X: Any) -> Any:
+    def score_samples(self, X: TableLike) -> Table:
         """The log-density of each row."""
-        return self.mixture_.log_density(self._checked(X), n_jobs=self.n_jobs)
+        return self._score("log_density", X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+    def score(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-density."""
-        log_likelihood, total = self._log_likelihood(X, sample_weight)
-        return log_likelihood / total
+        return self._mean_and_size(X, sample_weight)[0]
 
-    def bic(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
+    def bic(self, X: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """The Bayesian information criterion. Lower is better."""
-        log_likelihood, total = self._log_likelihood(X, sample_weight)
-        return -2 * log_likelihood + self._n_parameters() * math.log(total)
+        mean, size = self._mean_and_size(X, sample_weight)
+        return -2 * mean * size + self._n_parameters() * math.log(size)
 
-    def aic(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
+    def aic(self, X: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """Akaike's information criterion. Lower is better."""
-        return -2 * self._log_likelihood(X, sample_weight)[0] + 2 * self._n_parameters()
+        mean, size = self._mean_and_size(X, sample_weight)
+        return -2 * mean * size + 2 * self._n_parameters()
 
-    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
-        scores = np.asarray(self.score_samples(X))
-        counts = as_counts(sample_weight, len(scores))
-        return float((counts * scores).sum()), float(counts.sum())
+    def _mean_and_size(self, X: TableLike, sample_weight: ArrayLike | None) -> tuple[float, float]:
+        table, columns, (_, gaussians) = self._table(X)
+        data = checked_data(table, columns, gaussians.row_work, self.n_jobs, sample_weight)
+        return log_likelihood(gaussians, data) / data.total, float(data.size)
 
-    def _n_parameters(self) -> int:
-        n_components, d = self.means_.shape
-        return n_components * (d + 1) * (d + 2) // 2 - 1
-
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, Any]:
+    def sample(self, n_samples: int = 1, *, random_state: RandomState = None) -> tuple[np.ndarray, np.ndarray]:
         """Rows and their components, grouped by component. The seed defaults to the model's."""
-        seed = self.random_state if random_state is None else random_state
-        rows, labels = self.mixture_.sample(n_samples, random_state=seed)
+        mixture, rng = self.mixture_, estimator_generator(self.random_state if random_state is None else random_state)
+        rows, labels = mixture.sample(n_samples, random_state=rng)
         order = np.argsort(labels, kind="stable")
         return rows[order], labels[order]
 
+    # scikit-learn does not publish the methods below, but libraries built on it call them.
+
+    def _n_parameters(self) -> int:
+        family, (n_components, d) = family_named(self.covariance_type), np.shape(self.means_)
+        return count_parameters(family, n_components, d, Frozen.checked(self.frozen, family, n_components))
+
+    def _estimate_log_weights(self) -> np.ndarray:
+        return self._model().parameters.components.log_weights.copy()
+
+    def _estimate_weighted_log_prob(self, X: TableLike) -> np.ndarray:
+        return np.asarray(self._score("terms", X))
+
+    def _estimate_log_prob(self, X: TableLike) -> np.ndarray:
+        return self._estimate_weighted_log_prob(X) - self._estimate_log_weights()
+
+    def _estimate_log_prob_resp(self, X: TableLike) -> tuple[np.ndarray, np.ndarray]:
+        terms = self._estimate_weighted_log_prob(X)
+        log_density = logsumexp(terms, axis=1)
+        return log_density, terms - log_density[:, None]
+
+    def _e_step(self, X: TableLike) -> tuple[float, np.ndarray]:
+        log_density, log_shares = self._estimate_log_prob_resp(X)
+        return float(log_density.mean()), log_shares
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_rgmm_version": _PICKLE_VERSION}
+        state = {**super().__getstate__(), "_rgmm_version": _PICKLE_VERSION}
+        if "_watcher" in state:
+            state["_source"] = state.pop("_watcher").source(state)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -228,13 +371,30 @@ class GaussianMixture(DensityMixin, BaseEstimator):
                 f"This estimator was pickled in format {version} by a newer rgmm; this one reads "
                 f"up to format {_PICKLE_VERSION}. Upgrade rgmm."
             )
+        if version == 1:
+            state = {**_ADDED_IN_VERSION_2, **state}
+            if edits.COVARIANCES in state:
+                state["_source"] = edits.COVARIANCES
+            if "_stream" in state:
+                state["_stream"] = streaming.migrated(state["_stream"])
+        if "_source" in state:
+            state["_watcher"] = edits.Watcher(state, state.pop("_source"))
         super().__setstate__(state)
 
 
-def _columns_of(X: Any, table: Any) -> Any:
+def fit_quietly(model: GaussianMixture, X: TableLike, sample_weight: ArrayLike | None) -> list[Warning]:
+    """Fit, and return the doubts about the answer. Catching warnings would not be thread-safe."""
+    model.__dict__, cautions = model._fitted(X, sample_weight, None)  # noqa: SLF001
+    for caution in cautions:
+        if type(caution) is not UserWarning:
+            warnings.warn(caution, stacklevel=3)
+    return [caution for caution in cautions if type(caution) is UserWarning]
+
+
+def _columns_of(X: TableLike, d: int) -> TableLike:
     """Something from which scikit-learn can read the columns' names and number, and no values."""
-    if hasattr(X, "__dask_graph__") and hasattr(X, "columns"):
+    if is_dask(X) and hasattr(X, "columns"):
         import pandas
 
         return pandas.DataFrame(columns=X.columns)
-    return X if hasattr(X, "columns") else np.empty((1, table.shape[1]))
+    return X if hasattr(X, "columns") else np.empty((1, d))

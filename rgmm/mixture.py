@@ -1,222 +1,287 @@
 """A fitted Gaussian mixture, as a plain immutable value."""
 
 import os
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm import kernels
-from rgmm.data import as_table, map_rows
-from rgmm.data.local import masked_as_nan
-from rgmm.model import linalg, scoring, storage
-from rgmm.model.components import Components
-from rgmm.model.parameters import check_matrices, check_parameter, check_weights
+from rgmm.data import Columns, Table, TableLike, as_table, column_names, map_rows
+from rgmm.data.columns import allows_missing
+from rgmm.model import naming, storage
+from rgmm.model.display import components_table
+from rgmm.model.families import Family, family_named
+from rgmm.model.forms import DENSE
+from rgmm.model.naming import ColumnList, Names
+from rgmm.model.parameters import Parameters, check_parameter
 from rgmm.model.regression import Regression
-from rgmm.support.options import check_count, make_generator
+from rgmm.model.scoring import score_table
+from rgmm.support.extras import require
+from rgmm.support.memory import check_memory
+from rgmm.support.options import RandomState, check_count, check_flag, make_generator
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+    from sklearn.mixture import GaussianMixture
 
 
 class Mixture:
-    """Weights (K,), means (K, d) and covariances (K, d, d), copied and read-only.
+    """Weights (K,), means (K, d) and covariances, copied and read-only.
 
-    The methods that take rows accept arrays, memory maps and DataFrames. `log_density`,
-    `responsibilities` and `predict` also take a Dask collection, and then return a lazy array.
+    The methods that take rows accept arrays, memory maps, DataFrames and Dask collections. For
+    the last, all but `impute` return a lazy array. If the mixture and a frame both have column
+    names, they are matched by name. With `missing="marginalize"`, NaN is a missing value.
+
+    Args:
+        covariances: Of shape (K, d, d), or in scikit-learn's shape for the `covariance_type`.
+        covariance_type: "full", "tied", "diag" or "spherical".
+        feature_names: One string for each column.
     """
 
-    def __init__(self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike) -> None:
-        self._means = check_parameter("means", means)
-        if self._means.ndim != 2 or not self._means.size:
-            raise ValueError(f"means must have shape (K, d); got {self._means.shape}.")
-        n_components, d = self._means.shape
-        self._weights = check_weights("weights", weights, n_components)
-        self._covariances, factors = check_matrices("covariances", covariances, n_components, d)
-        self._components = Components.from_factors(self._weights, self._means, factors)
-        for array in self._arrays:
+    def __init__(
+        self,
+        weights: ArrayLike,
+        means: ArrayLike,
+        covariances: ArrayLike,
+        *,
+        covariance_type: str = "full",
+        feature_names: Iterable[str] | None = None,
+    ) -> None:
+        self._family = family_named(covariance_type)
+        self._parameters = Parameters.checked(self._family, weights, means, covariances)
+        self._names = naming.check_names(feature_names, self.n_features)
+        for array in self.weights, self.means, self._parameters.covariances:
             array.flags.writeable = False
-
-    @classmethod
-    def _from_components(cls, components: Components) -> "Mixture":
-        covariances = linalg.inflate(linalg.gram(components.factors))
-        return cls(components.weights, components.means, covariances)
 
     @property
     def weights(self) -> np.ndarray:
-        return self._weights
+        return self._parameters.weights
 
     @property
     def means(self) -> np.ndarray:
-        return self._means
+        return self._parameters.components.means
 
     @property
     def covariances(self) -> np.ndarray:
-        return self._covariances
+        """Of shape (K, d, d) for every type."""
+        return self._expanded
+
+    @cached_property
+    def _expanded(self) -> np.ndarray:
+        stack, d = self._parameters.covariances, self.n_features
+        remedy = "Use mixture.to_sklearn().covariances_, which has the type's own shape."
+        check_memory(8 * self.n_components * d * d, "Covariances of shape (K, d, d)", remedy)
+        dense = self._family.form.to_dense(stack)
+        dense = dense if len(dense) == self.n_components else dense.repeat(self.n_components, 0)
+        dense.flags.writeable = False
+        return dense
+
+    @property
+    def covariance_type(self) -> str:
+        return self._family.name
+
+    @property
+    def feature_names(self) -> Names:
+        return self._names
 
     @property
     def n_components(self) -> int:
-        return self._means.shape[0]
+        return self.means.shape[0]
 
     @property
     def n_features(self) -> int:
-        return self._means.shape[1]
+        return self.means.shape[1]
 
-    @property
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._weights, self._means, self._covariances
-
-    def log_density(self, X: Any, *, n_jobs: int | None = None) -> Any:
+    def log_density(self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None) -> Table:
         """The log-density of each row, of shape (n,)."""
-        return self._map(scoring.log_density, X, (), float, n_jobs)
+        return self._score("log_density", X, missing, n_jobs)
 
-    def responsibilities(self, X: Any, *, n_jobs: int | None = None) -> Any:
+    def component_log_densities(
+        self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None
+    ) -> Table:
+        """Each row's log-density under each component, without its weight, of shape (n, K)."""
+        return self._score("terms", X, missing, n_jobs)
+
+    def responsibilities(
+        self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None
+    ) -> Table:
         """The probability of each component given each row, of shape (n, K)."""
-        return self._map(scoring.responsibilities, X, (self.n_components,), float, n_jobs)
+        return self._score("shares", X, missing, n_jobs)
 
-    def predict(self, X: Any, *, n_jobs: int | None = None) -> Any:
+    def predict(self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None) -> Table:
         """The most probable component of each row, of shape (n,)."""
-        return self._map(scoring.labels, X, (), np.intp, n_jobs)
+        return self._score("best", X, missing, n_jobs)
 
-    def _map(self, score: Callable, X: Any, row_shape: tuple, dtype: type, n_jobs: Any) -> Any:
-        table = self._check_columns(as_table(X))
-        n_rows = table.shape[0] if table.shape[0] >= 0 else 2**30  # Dask may not know it
-        kernel = kernels.choose(n_rows, *self._means.shape)
-        function = partial(score, self._components.gaussians(), kernel)
-        work = kernels.row_work(*self._means.shape)
-        return map_rows(table, function, row_shape, dtype, work, n_jobs)
-
-    def _check_columns(self, table: Any) -> Any:
+    def _score(self, wanted: str, X: TableLike, missing: str, n_jobs: int | None) -> Table:
+        X, components = naming.in_order(X, self._names), self._parameters.components
+        columns = Columns(self._names or column_names(X), allows_missing(missing))
+        table = as_table(X, missing=columns.missing)
         if table.shape[1] != self.n_features:
             raise ValueError(
                 f"X has {table.shape[1]} columns, but the mixture has {self.n_features}. Pass "
                 "those it was fitted on, or take mixture.marginal(columns)."
             )
-        return table
+        gaussians = components.gaussians(-components.log_weights if wanted == "terms" else 0.0)
+        return score_table(gaussians, table, columns, wanted, n_jobs)
 
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, Any]:
+    def impute(self, X: TableLike, *, as_frame: bool = False) -> TableLike:
+        """A copy of `X` with each NaN, NA or masked value replaced by its mean given its row.
+
+        It is an array with the columns in the order of `X`, or `as_frame` a pandas DataFrame
+        with the index and columns of `X`.
+        """
+        pandas = require("pandas", extra="dev", package="pandas") if check_flag("as_frame", as_frame) else None
+        filled, own = np.asarray(self._score("filled", X, "marginalize", None)), column_names(X)
+        if own and self._names and own != self._names:
+            filled = filled[:, naming.positions(own, self._names, self.n_features)]
+        if pandas is None:
+            return filled
+        index = X.index if hasattr(X, "iloc") else None
+        index = index.compute() if index is not None and hasattr(index, "compute") else index
+        return pandas.DataFrame(filled, index, getattr(X, "columns", self._names), copy=False)
+
+    def sample(
+        self, n_samples: int = 1, *, random_state: RandomState = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Independent rows (n, d), and the component of each (n,)."""
-        rng, components = make_generator(random_state), self._components
-        size = check_count("n_samples", n_samples)
+        rng, components = make_generator(random_state), self._parameters.components
+        size, factors = check_count("n_samples", n_samples), components.factors
         labels = rng.choice(self.n_components, size, p=components.weights)
         rows = rng.standard_normal((size, self.n_features))
-        for j, (mean, factor) in enumerate(zip(self._means, components.factors, strict=True)):
-            rows[labels == j] = mean + rows[labels == j] @ factor.T
+        for j, mean in enumerate(self.means):
+            noise = self._family.form.apply_to_rows(factors[j % len(factors)], rows[labels == j])
+            rows[labels == j] = mean + noise
         return rows, labels
 
-    def marginal(self, columns: ArrayLike) -> "Mixture":
+    def marginal(self, columns: ColumnList) -> "Mixture":
         """The mixture of these columns alone, in the order given."""
-        kept = self._check_indices(columns)
-        return Mixture(self._weights, self._means[:, kept], self._covariances[:, kept][:, :, kept])
+        kept, family = self._positions(columns), self._family
+        covariances = family.unstack(family.form.select(self._parameters.covariances, kept))
+        options = {"covariance_type": family.name, "feature_names": self._names_of(kept)}
+        return Mixture(self.weights, self.means[:, kept], covariances, **options)  # type: ignore[arg-type]
 
-    def condition(self, columns: ArrayLike, values: ArrayLike) -> "Mixture":
+    def condition(self, columns: ColumnList, values: ArrayLike) -> "Mixture":
         """The mixture of the other columns, given that these `columns` hold `values`."""
-        regression = Regression(*self._arrays, self._check_indices(columns))
+        regression = Regression(self._parameters, self._positions(columns))
+        names = self._names_of(regression.given)
+        if names and hasattr(values, "iloc") and sorted(map(str, values.index)) == sorted(names):  # type: ignore[union-attr]
+            values = values[list(names)]  # type: ignore[index,call-overload]
         known = np.atleast_1d(check_parameter("values", values))
         if known.shape != regression.given.shape:
             raise ValueError(
                 f"values has shape {known.shape}; give one value for each of the "
                 f"{len(regression.given)} columns. For many rows, use conditional_mean."
             )
-        weights, means = regression.apply(known[None])
-        covariances = linalg.inflate(linalg.gram(regression.factors))
-        return Mixture(weights[:, 0], means[:, 0], covariances)
+        return mixture_of(Parameters.of(regression.at(known)), self._names_of(regression.rest))
 
-    def conditional_mean(self, columns: ArrayLike, X: Any) -> Any:
+    def conditional_mean(self, columns: ColumnList, X: TableLike) -> Table:
         """Regression: the other columns' mean, for each row of `X`, which holds `columns`."""
-        regression, table = Regression(*self._arrays, self._check_indices(columns)), as_table(X)
+        regression = Regression(self._parameters, self._positions(columns))
+        names = self._names_of(regression.given)
+        table = as_table(naming.in_order(X, names))
         if table.shape[1] != len(regression.given):
             raise ValueError(
                 f"X has {table.shape[1]} columns; it must hold just the "
                 f"{len(regression.given)} that are given."
             )
-        work = kernels.row_work(*self._means.shape)
-        return map_rows(table, regression.mean, (len(regression.rest),), float, work, None)
+        like, work = np.empty((0, len(regression.rest))), self._family.row_work(*self.means.shape)
+        return map_rows(table, Columns(names), regression.mean, like, work, None)
 
-    def impute(self, X: ArrayLike) -> np.ndarray:
-        """A copy of `X` with each NaN or masked value replaced by its mean given its row."""
-        filled = np.array(self._check_columns(as_table(masked_as_nan(X))), dtype=float)
-        missing = np.isnan(filled)
-        for row, column in np.argwhere(np.isinf(filled))[:1]:
-            raise ValueError(f"X contains infinity at row {row}, column {column}. Set it to NaN.")
-        incomplete = np.flatnonzero(missing.any(axis=1))
-        patterns, groups = np.unique(missing[incomplete], axis=0, return_inverse=True)
-        for index, pattern in enumerate(patterns):
-            rows, given = incomplete[groups.ravel() == index], np.flatnonzero(~pattern)
-            if len(given):
-                values = self.conditional_mean(given, filled[np.ix_(rows, given)])
-            else:
-                values = self._weights @ self._means
-            filled[np.ix_(rows, pattern)] = values
-        return filled
+    def _positions(self, columns: ColumnList) -> np.ndarray:
+        return naming.positions(columns, self._names, self.n_features)
 
-    def _check_indices(self, columns: ArrayLike) -> np.ndarray:
-        indices, d = np.atleast_1d(columns), self.n_features
-        integers = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
-        in_range = integers and -d <= indices.min() and indices.max() < d
-        if not in_range or len(set(indices % d)) < len(indices):
-            raise ValueError(
-                f"columns must be distinct integer positions below {d}; got {columns!r}."
-            )
-        return indices % d
+    def _names_of(self, positions: np.ndarray) -> Names:
+        return None if self._names is None else tuple(self._names[i] for i in positions)
 
     @classmethod
-    def from_sklearn(cls, model: Any) -> "Mixture":
-        """The mixture of a fitted scikit-learn model, of any covariance type."""
+    def from_sklearn(cls, model: "BaseEstimator") -> "Mixture":
+        """The mixture of a fitted model, scikit-learn's or ours, of any covariance type."""
+        if isinstance(own := getattr(model, "mixture_", None), cls):
+            return own
         if not hasattr(model, "covariances_"):
             raise ValueError("from_sklearn needs a fitted GaussianMixture. Call its fit first.")
-        n_components, d = model.means_.shape
-        covariances = np.asarray(model.covariances_)
-        if model.covariance_type in ("diag", "spherical"):
-            covariances = covariances.reshape(n_components, -1, 1) * np.eye(d)
-        return cls(model.weights_, model.means_, np.broadcast_to(covariances, (n_components, d, d)))
+        return cls(
+            model.weights_,
+            model.means_,
+            model.covariances_,
+            covariance_type=model.covariance_type,
+            feature_names=getattr(model, "feature_names_in_", None),
+        )
 
-    def to_sklearn(self) -> Any:
+    def to_sklearn(self) -> "GaussianMixture":
         """A fitted `sklearn.mixture.GaussianMixture` with these parameters."""
         from sklearn.mixture import GaussianMixture
 
-        model = GaussianMixture(self.n_components)
-        vars(model).update(self._sklearn_attributes(), n_features_in_=self.n_features)
+        model = GaussianMixture(self.n_components, covariance_type=self.covariance_type)
+        vars(model).update(self._parameters.attributes(), n_features_in_=self.n_features)
+        if self._names is not None:
+            model.feature_names_in_ = np.array(self._names, dtype=object)
         return model
-
-    def _sklearn_attributes(self) -> dict[str, np.ndarray]:
-        # scikit-learn's factor of the precision is upper triangular: the other order from ours.
-        flipped = linalg.upper_factor(self._covariances[:, ::-1, ::-1])
-        roots = linalg.transpose(linalg.invert_upper(flipped)[:, ::-1, ::-1]).copy()
-        return {
-            "weights_": self._weights.copy(),
-            "means_": self._means.copy(),
-            "covariances_": self._covariances.copy(),
-            "precisions_cholesky_": roots,
-            "precisions_": linalg.gram(roots),
-        }
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a versioned .npz archive to exactly `path`, atomically."""
-        storage.write(path, self._arrays)
+        storage.write(path, self._stored())
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Mixture":
         """Read a file written by `save`, in this release or any earlier one."""
-        arrays = storage.read(path)
+        stored = storage.read(path)
         try:
-            return cls(*arrays)
+            return cls(**stored._asdict())
         except ValueError as error:
             raise storage.damaged(path, error) from None
 
-    def __reduce__(self) -> tuple:
-        return type(self), self._arrays
+    def _stored(self) -> storage.Stored:
+        covariances = self._family.unstack(self._parameters.covariances)
+        return storage.Stored(self.weights, self.means, covariances, self._family.name, self._names)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self._stored()._asdict()
+
+    def __setstate__(self, state: dict) -> None:
+        Mixture.__init__(self, **state)
 
     def __eq__(self, other: object) -> bool:
+        """Whether the two are one distribution, whatever their types and names."""
         if not isinstance(other, Mixture):
             return NotImplemented
-        return all(map(np.array_equal, self._arrays, other._arrays))
+        if not (np.array_equal(self.weights, other.weights) and np.array_equal(self.means, other.means)):
+            return False
+        if self._family.form is other._family.form:
+            return bool((self._parameters.covariances == other._parameters.covariances).all())
+        return np.array_equal(self.covariances, other.covariances)
 
     def __hash__(self) -> int:
-        return hash(tuple(self._weights))
+        return hash(tuple(self.weights))
 
     def __repr__(self) -> str:
         weights = np.array2string(
-            self._weights, max_line_width=200, precision=3, separator=", ", threshold=10
+            self.weights, max_line_width=400, precision=3, separator=", ", threshold=10, edgeitems=3
         )
+        kind = "" if self._family.augmented else f", covariance_type={self.covariance_type!r}"
         sizes = f"n_components={self.n_components}, n_features={self.n_features}"
-        return f"Mixture({sizes}, weights={weights})"
+        return f"Mixture({sizes}{kind}, weights={weights})"
+
+    def _repr_html_(self) -> str:
+        return components_table(self._parameters, self._names)
+
+
+def mixture_of(parameters: Parameters, names: Iterable[str] | None) -> Mixture:
+    family, means = parameters.components.family, parameters.components.means
+    covariances = family.unstack(parameters.covariances)
+    return Mixture(parameters.weights, means, covariances, covariance_type=family.name, feature_names=names)
+
+
+def parameters_for(mixture: Mixture, family: Family, names: Names) -> Parameters:
+    """The mixture in this family, which must allow it, with its columns in the order of `names`."""
+    if names and mixture.feature_names and names != mixture.feature_names:
+        if sorted(names) == sorted(mixture.feature_names):
+            mixture = mixture.marginal(names)
+    own = mixture._parameters  # noqa: SLF001
+    if own.components.family is family:
+        return own
+    widens = own.components.family.form is family.form is not DENSE and not family.shares_shape
+    covariances = own.covariances if widens else mixture.covariances
+    return Parameters.checked(family, mixture.weights, mixture.means, covariances)

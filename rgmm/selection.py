@@ -1,40 +1,76 @@
-"""Choosing the number of components."""
+"""Choosing the number of components and the covariance type by a criterion."""
 
+import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from tqdm import tqdm
 
-from rgmm.data.validation import as_counts, as_table, check_sample_weight, is_dask
-from rgmm.estimator import GaussianMixture
-from rgmm.support.options import check_choice, check_count, make_generator
+from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
+from rgmm.data.columns import allows_missing
+from rgmm.estimator import GaussianMixture, fit_quietly
+from rgmm.mixture import parameters_for
+from rgmm.model.families import family_named
+from rgmm.model.frozen import Frozen, count_parameters
+from rgmm.model.scoring import log_likelihood
+from rgmm.support import html
+from rgmm.support.options import (
+    RandomState,
+    check_choice,
+    check_count,
+    check_flag,
+    check_unmasked,
+    make_generator,
+)
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
+_MAX_SHOWN_ROWS = 40
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Selection:
-    """The best model, and a table of columns with one entry for each K.
+    """The best model, and a table of columns with one entry for each model that was fitted.
 
     The columns are "n_components", "log_likelihood" (the mean), "bic", "aic", "icl", "converged",
-    and "held-out" if that was the criterion. `pandas.DataFrame(table)` displays it.
+    "held-out" if that was the criterion, and "covariance_type" if a list of types was given.
     """
 
     model: GaussianMixture
     table: dict[str, np.ndarray]
     criterion: str
 
+    def __repr__(self) -> str:
+        return (
+            f"Selection(n_components={self.model.n_components}, covariance_type="
+            f"{self.model.covariance_type!r}, criterion={self.criterion!r}, "
+            f"n_candidates={len(self.table['n_components'])})"
+        )
+
+    def _repr_html_(self) -> str:
+        order = _ranking(self.table, self.criterion)
+        shown = np.sort(order[:_MAX_SHOWN_ROWS])
+        rows = [[_cell(name, values[i]) for name, values in self.table.items()] for i in shown]
+        for row, i in zip(rows, shown, strict=True):
+            row.append("← chosen" if i == order[0] else "")
+        cut = f"; the best {len(shown)} of {len(order)}" if len(shown) < len(order) else ""
+        caption = f"Selection by {self.criterion}: {self.model.n_components} components{cut}"
+        return html.table(caption, [*self.table, ""], rows, marked=int(shown.searchsorted(order[0])))
+
 
 def select_n_components(
-    X: Any,
+    X: TableLike,
     candidates: Iterable[int],
     *,
     criterion: str = "bic",
+    covariance_type: str | Iterable[str] = "full",
     sample_weight: ArrayLike | None = None,
     held_out_fraction: float | None = None,
-    random_state: Any = None,
+    random_state: RandomState = None,
+    progress: bool = False,
     **options: Any,
 ) -> Selection:
     """Fit a `GaussianMixture(K, **options)` for each K in `candidates`, and keep the best.
@@ -42,58 +78,87 @@ def select_n_components(
     Args:
         criterion: "bic", "aic" or "icl", where lower is better, or "held-out": the mean
             log-likelihood of rows left out of a second fit. The returned model has seen all rows.
+        covariance_type: One type, or a list of types to try with each K.
         held_out_fraction: The share of rows left out; 0.2 by default.
+        progress: Show a bar that counts the models.
     """
     check_choice("criterion", criterion, CRITERIA)
+    check_unmasked("candidates", candidates)
     if not isinstance(candidates, Iterable) or not (sizes := list(candidates)):
         raise ValueError(f"candidates must list values of K, as range(1, 9); got {candidates!r}.")
     sizes = sorted({check_count("Each candidate", size) for size in sizes})
-    if criterion == "held-out":
-        fraction = 0.2 if held_out_fraction is None else held_out_fraction
-        training, testing = _split(X, sample_weight, fraction, random_state)
-    elif held_out_fraction is not None:
+    several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
+    families = list(dict.fromkeys(map(family_named, covariance_type if several else [covariance_type])))
+    if not families:
+        raise ValueError("covariance_type is an empty list. Name at least one type.")
+    if criterion != "held-out" and held_out_fraction is not None:
         raise ValueError("held_out_fraction applies only to criterion='held-out'.")
+    columns = Columns(column_names(X), allows_missing(options.get("missing", "raise")))
+    table = as_table(X, missing=columns.missing)
+    work = max(family.row_work(sizes[-1], table.shape[1]) for family in families)
+    data = checked_data(table, columns, work, options.get("n_jobs"), sample_weight)
+    if criterion == "held-out":
+        training, testing = _split(data, 0.2 if held_out_fraction is None else held_out_fraction, random_state)
 
-    models: list[GaussianMixture] = []
-    rows: list[dict[str, Any]] = []
-    for size in reversed(sizes):  # the largest is the first to be refused
-        model = GaussianMixture(size, random_state=random_state, **options)
-        extra = {}
+    plan = [(family.name, size) for family in families for size in sizes]
+    rows: list[dict[str, object]] = []
+    best, doubts = None, []
+    # The largest is the first to be refused.
+    for name, size in (tqdm(plan[::-1], desc="select", unit=" models") if check_flag("progress", progress) else plan[::-1]):
+        settings = {"covariance_type": name, "random_state": random_state, **options}
+        row: dict[str, Any] = {"covariance_type": name} if several else {}
+        model = GaussianMixture(size, **settings)
+        messages = fit_quietly(model, X, sample_weight)
+        row |= _describe(model, data)
         if criterion == "held-out":
-            model.fit(X, sample_weight=training)
-            extra["held-out"] = model.score(X, sample_weight=testing)
-            model = GaussianMixture(size, random_state=random_state, **options)
-        models.insert(0, model.fit(X, sample_weight=sample_weight))
-        rows.insert(0, {**_describe(model, X, sample_weight), **extra})
-    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    best = np.argmax(table[criterion]) if criterion == "held-out" else np.argmin(table[criterion])
-    return Selection(models[best], table, criterion)
+            fit_quietly(trained := GaussianMixture(size, **settings), X, training)
+            row["held-out"] = trained.score(X, sample_weight=testing)
+        rows.insert(0, row)
+        loss = row[criterion] * (-1 if criterion == "held-out" else 1)
+        if best is None or loss <= best[0]:
+            best, doubts = (loss, model), messages
+    assert best is not None
+    for doubt in doubts:  # a sweep is meant to try poor sizes, so only the winner's are news
+        warnings.warn(doubt, stacklevel=2)
+    return Selection(best[1], {name: np.array([row[name] for row in rows]) for name in rows[0]}, criterion)
 
 
-def _describe(model: GaussianMixture, X: Any, sample_weight: Any) -> dict[str, Any]:
-    bic = model.bic(X, sample_weight)
+def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
+    mixture = model.mixture_
+    family = family_named(mixture.covariance_type)
+    gaussians = parameters_for(mixture, family, None).components.gaussians()
+    frozen = Frozen.checked(model.frozen, family, mixture.n_components)
+    n_parameters = count_parameters(family, *mixture.means.shape, frozen)
+    deviance, charge = -2 * model.lower_bound_ * data.size, n_parameters * math.log(data.size)
     # ICL is BIC with each row's likelihood completed by its most probable component.
-    doubts = -np.log(np.asarray(model.predict_proba(X).max(axis=1)))
+    completed = log_likelihood(gaussians, data, completed=True) * data.size / data.total
     return {
         "n_components": model.n_components,
         "log_likelihood": model.lower_bound_,
-        "bic": bic,
-        "aic": model.aic(X, sample_weight),
-        "icl": bic + 2 * (as_counts(sample_weight, len(doubts)) * doubts).sum(),
+        "bic": deviance + charge,
+        "aic": deviance + 2 * n_parameters,
+        "icl": -2 * completed + charge,
         "converged": model.converged_,
     }
 
 
-def _split(X: Any, sample_weight: Any, fraction: float, random_state: Any) -> tuple[Any, Any]:
+def _split(data: Data, fraction: float, random_state: RandomState) -> tuple[np.ndarray, np.ndarray]:
     """Training and test weights. Rows are left out by a weight of 0, so X is never copied."""
     if not 0 < fraction < 1:
         raise ValueError(f"held_out_fraction must lie between 0 and 1; got {fraction!r}.")
-    table = as_table(X)
-    n_rows = len(table.copy().compute_chunk_sizes() if is_dask(table) else table)
-    weights = check_sample_weight(sample_weight, n_rows)
-    weights = np.ones(n_rows) if weights is None else weights
+    weights = np.ones(data.n_rows) if data.weights is None else data.weights
     counted = make_generator(random_state).permutation(np.flatnonzero(weights))
-    testing = np.zeros(n_rows)
+    testing = np.zeros(data.n_rows)
     left_out = counted[: max(round(fraction * len(counted)), 1)]
     testing[left_out] = weights[left_out]
     return weights - testing, testing
+
+
+def _ranking(table: dict[str, np.ndarray], criterion: str) -> np.ndarray:
+    return np.argsort(table[criterion] * (-1 if criterion == "held-out" else 1), kind="stable")
+
+
+def _cell(name: str, value: object) -> str:
+    if name in ("log_likelihood", "held-out"):
+        return f"{value:.4f}"
+    return f"{value:,.1f}" if name in CRITERIA else str(value)

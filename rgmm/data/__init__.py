@@ -1,6 +1,19 @@
 """Sources of rows. They differ only in how they map a function over blocks."""
 
 from rgmm.data.base import Data, LocalData
-from rgmm.data.validation import as_table, map_rows, training_data
+from rgmm.data.columns import Columns
+from rgmm.data.tables import Table, TableLike, as_table, column_names, is_dask
+from rgmm.data.validation import checked_data, map_rows
 
-__all__ = ["Data", "LocalData", "as_table", "map_rows", "training_data"]
+__all__ = [
+    "Columns",
+    "Data",
+    "LocalData",
+    "Table",
+    "TableLike",
+    "as_table",
+    "checked_data",
+    "column_names",
+    "is_dask",
+    "map_rows",
+]

@@ -1,30 +1,30 @@
-"""What every source of rows shares: weights, sampling, and the count of rows read."""
+"""What every source of rows shares: weights, labels, sampling, and the count of rows read."""
 
 import abc
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from rgmm import kernels
 from rgmm.data import local
-from rgmm.kernels import Gaussians
+from rgmm.data.columns import Columns
+from rgmm.kernels import Block, Gaussians, Kernel, Moments, Quadratics
 
 
 @dataclass
 class Context:
     """What a data set shares with its samples and batches."""
 
-    kernel: str
+    kernel: Kernel
     n_threads: int
+    columns: Columns
     rows_read: int = 0
 
 
 class Data(abc.ABC):
-    """Validated rows with optional weights.
+    """Validated rows with optional weights and labels.
 
     Sums are multiplied by `scale`, so that a sample or batch estimates the whole data's sums.
     """
@@ -32,15 +32,20 @@ class Data(abc.ABC):
     min_batch_size = 1
 
     def __init__(
-        self, shape: tuple[int, int], weights: np.ndarray | None, scale: float, context: Context
+        self,
+        shape: tuple[int, ...],
+        weights: np.ndarray | None,
+        labels: np.ndarray | None,
+        scale: float,
+        context: Context,
     ) -> None:
         self.n_rows, self.n_features = shape
-        self.weights, self.scale, self.context = weights, scale, context
+        self.weights, self.labels, self.scale, self.context = weights, labels, scale, context
         self.total = scale * (self.n_rows if weights is None else float(weights.sum()))
 
     @abc.abstractmethod
-    def fold(self, function: Callable[..., tuple], *arguments: Any, n_components: int = 1) -> tuple:
-        """Add up the tuples `function(rows, weights, *arguments)` over float64 blocks."""
+    def fold(self, function: Callable[..., tuple], *arguments: object, work: int) -> tuple:
+        """Add up `function(block, *arguments)` over float64 blocks. A row costs `work`."""
 
     @abc.abstractmethod
     def check_values(self) -> None:
@@ -51,27 +56,31 @@ class Data(abc.ABC):
         """The rows with these ascending indices, as float64 in this process."""
 
     @cached_property
+    def n_counted(self) -> int:
+        """The rows that have any weight."""
+        return self.n_rows if self.weights is None else int(np.count_nonzero(self.weights))
+
+    @cached_property
     def size(self) -> float:
-        """The number of equally weighted rows that would be as informative."""
-        if self.weights is None:
-            return self.n_rows
-        shares = self.weights / self.weights.sum()
-        return 1 / float(shares @ shares)
+        """The sample size. Weights are counts, unless they average less than 1."""
+        return self.n_rows if self.weights is None else max(self.weights.sum(), self.n_counted)
 
     def relative_weights(self) -> np.ndarray:
         """Weights with a mean of 1."""
         return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
 
-    def moments(self, gaussians: Gaussians) -> tuple[float, np.ndarray]:
-        return self._sweep(_moments, gaussians, self.context.kernel)
+    def moments(self, gaussians: Gaussians) -> Moments:
+        function = _free_moments if self.labels is None else _moments
+        sums = self.fold(function, self.context.kernel, gaussians, work=gaussians.row_work)
+        return self._scaled(sums)
 
-    def moment_derivatives(self, gaussians: Gaussians, forms: np.ndarray) -> np.ndarray:
-        return self._sweep(_moment_derivatives, gaussians, forms)[0]
+    def moment_derivatives(self, gaussians: Gaussians, change: Quadratics) -> Moments:
+        arguments = self.context.kernel, gaussians, change
+        return self._scaled(self.fold(_moment_derivatives, *arguments, work=gaussians.row_work))
 
-    def _sweep(self, function: Callable[..., tuple], gaussians: Gaussians, extra: Any) -> Any:
+    def _scaled(self, sums: tuple) -> Moments:
         self.context.rows_read += self.n_rows
-        sums = self.fold(function, gaussians, extra, n_components=len(gaussians.means))
-        return sums if self.scale == 1 else tuple(self.scale * each for each in sums)
+        return Moments(*(sums if self.scale == 1 else [self.scale * each for each in sums]))
 
     def standing_for(self, total: float) -> "Data":
         """The same rows, scaled to this total weight."""
@@ -79,69 +88,86 @@ class Data(abc.ABC):
         twin.scale, twin.total = self.scale * total / self.total, total
         return twin
 
+    def unlabelled(self) -> "Data":
+        twin = copy.copy(self)
+        twin.labels = None
+        return twin
+
     def batch(self, indices: np.ndarray) -> "Data":
         """These rows, standing for all rows as if they were drawn uniformly."""
         indices = np.sort(indices)
         weights = None if self.weights is None else self.weights[indices]
-        return self._take(indices, weights, self.scale * self.n_rows / len(indices))
+        return self.take(indices, weights, self.scale * self.n_rows / len(indices))
+
+    def take(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "Data":
+        """The rows with these ascending indices, under new weights, where they are now."""
+        return self.fetch(indices, weights, scale)
+
+    def fetch(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "LocalData":
+        """As `take`, but in this process."""
+        labels = None if self.labels is None else self.labels[indices]
+        return LocalData(Block(self.gather(indices), weights, labels), scale, self.context)
 
     def sample(self, size: int, rng: np.random.Generator) -> "LocalData":
         """At most `size` rows in memory, standing for all rows."""
-        indices, weights = self._draw(size, rng)
-        scale = self.total / (len(indices) if weights is None else float(weights.sum()))
-        return self._local(indices, weights, scale)
+        return self.fetch(*self.draw(size, rng))
 
-    def _draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
-        """Indices and weights of one row from each of `size` stretches of equal weight.
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """Indices, weights and scale of one row from each of `size` stretches of equal weight.
 
         That covers rows sorted by cluster evenly. With few rows, it is all that have weight.
         """
         if self.weights is None:
-            edges = np.arange(min(size, self.n_rows) + 1) * self.n_rows // min(size, self.n_rows)
-            return rng.integers(edges[:-1], edges[1:]), None
-        if np.count_nonzero(self.weights) <= size:
+            if size >= self.n_rows:
+                return np.arange(self.n_rows), None, self.scale
+            edges = np.arange(size + 1) * self.n_rows // size
+            return rng.integers(edges[:-1], edges[1:]), None, self.total / size
+        if self.n_counted <= size:
             indices = np.flatnonzero(self.weights)
-            return indices, self.weights[indices]
+            return indices, self.weights[indices], self.scale
         ends = np.cumsum(self.weights)
         positions = (np.arange(size) + rng.random(size)) * (ends[-1] / size)
         drawn = np.searchsorted(ends, positions.clip(np.finfo(float).tiny, ends[-1]))
         indices, counts = np.unique(drawn, return_counts=True)
-        return indices, counts.astype(float)
-
-    def _take(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "Data":
-        return self._local(indices, weights, scale)
-
-    def _local(self, indices: np.ndarray, weights: np.ndarray | None, scale: float) -> "LocalData":
-        return LocalData(self.gather(indices), weights, scale, self.context)
+        return indices, counts.astype(float), self.total / size
 
 
 class LocalData(Data):
-    def __init__(
-        self, rows: np.ndarray, weights: np.ndarray | None, scale: float, context: Context
-    ) -> None:
-        super().__init__((rows.shape[0], rows.shape[1]), weights, scale, context)
-        self.rows = rows
+    def __init__(self, block: Block, scale: float, context: Context) -> None:
+        super().__init__(block.rows.shape, block.weights, block.labels, scale, context)
+        self.block, self.rows = block, block.rows
 
-    def fold(self, function: Callable[..., tuple], *arguments: Any, n_components: int = 1) -> tuple:
-        work = kernels.row_work(n_components, self.n_features)
-        return local.fold(
-            self.rows, self.weights, function, arguments, work, self.context.n_threads
-        )
+    def fold(self, function: Callable[..., tuple], *arguments: object, work: int) -> tuple:
+        return local.fold(self.block, function, arguments, work, self.context.n_threads)
 
     def check_values(self) -> None:
-        local.check_values(self.rows, 0, self.context.n_threads)
+        local.check_values(self.rows, self.context.columns, 0, self.context.n_threads)
 
     def gather(self, indices: np.ndarray) -> np.ndarray:
-        return local.as_block(self.rows[indices])
+        return local.as_floats(self.rows[indices])
 
-    def map_rows(self, function: Callable, work: int, row_shape: tuple) -> np.ndarray:
-        """Stack `function(block)`. `work` is what one row costs."""
-        return local.map_rows(self.rows, function, row_shape, float, work, self.context.n_threads)
-
-
-def _moments(rows: np.ndarray, weights: Any, gaussians: Gaussians, kernel: str) -> tuple:
-    return kernels.load(kernel).moments(rows, weights, gaussians)
+    def weighted_block(self) -> Block:
+        """The rows with the scale folded into their weights, and a label for each."""
+        weights = np.ones(self.n_rows) if self.weights is None else self.weights
+        labels = np.full(self.n_rows, -1, np.intp) if self.labels is None else self.labels
+        return Block(self.rows, self.scale * weights, labels)
 
 
-def _moment_derivatives(rows: np.ndarray, weights: Any, gaussians: Gaussians, forms: Any) -> tuple:
-    return (kernels.blas.moment_derivatives(rows, weights, gaussians, forms),)
+def joined(context: Context, *blocks: Block) -> LocalData:
+    """Blocks that all have weights and labels, as one source."""
+    rows, weights, labels = map(np.concatenate, zip(*blocks, strict=True))
+    return LocalData(Block(rows, weights, labels if labels.max() >= 0 else None), 1.0, context)
+
+
+def _moments(block: Block, kernel: Kernel, gaussians: Gaussians) -> Moments:
+    return kernel.moments(block, gaussians)
+
+
+def _free_moments(block: Block, kernel: Kernel, gaussians: Gaussians) -> Moments:
+    return kernel.moments(Block(block.rows, block.weights), gaussians)
+
+
+def _moment_derivatives(
+    block: Block, kernel: Kernel, gaussians: Gaussians, change: Quadratics
+) -> Moments:
+    return kernel.moment_derivatives(block, gaussians, change)

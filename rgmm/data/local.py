@@ -3,105 +3,88 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from rgmm.data.columns import Columns
 from rgmm.data.threads import single_threaded_blas, sum_in_order
-
-MAX_MAGNITUDE = 1e150  # squares must stay finite
+from rgmm.kernels import TILE, Block
 
 _MAX_BLOCK_VALUES = 2**19
+_MAX_BLOCK_WORK = 4e9  # a block is what Ctrl-C has to wait for
 _MIN_BLOCK_WORK = 2e6  # below this, handing a block to a thread costs what it saves
-_MIN_BLOCK_ROWS = 256
+_MIN_BLOCK_ROWS = 16
 _MAX_BLOCKS_FOR_THREADS = 128
+_MIN_THREADED_BLAS_WORK = 2**16  # BLAS keeps smaller products on one thread by itself
 
 
 def fold(
-    rows: np.ndarray,
-    weights: np.ndarray | None,
-    function: Callable[..., tuple],
-    arguments: tuple,
-    work: int,
-    n_threads: int,
+    whole: Block, function: Callable[..., tuple], arguments: tuple, work: int, n_threads: int
 ) -> tuple:
     def visit(span: slice) -> tuple:
-        some_weights = None if weights is None else weights[span]
-        return function(as_block(rows[span]), some_weights, *arguments)
+        block = whole.take(span)
+        return function(block._replace(rows=as_floats(block.rows)), *arguments)
 
-    return _visit_blocks(visit, rows, work, n_threads)
+    return visit_blocks(visit, whole.rows, work, n_threads)
 
 
 def map_rows(
     rows: np.ndarray,
+    columns: Columns,
     function: Callable[[np.ndarray], np.ndarray],
-    row_shape: tuple[int, ...],
-    dtype: type,
+    like: np.ndarray,
     work: int,
     n_threads: int,
     first_row: int | None = 0,
 ) -> np.ndarray:
     """Stack `function(block)`, checking each block while it is in the cache."""
-    result: np.ndarray = np.empty((len(rows), *row_shape), dtype)
+    result = np.empty((len(rows), *like.shape[1:]), like.dtype)
 
     def visit(span: slice) -> tuple:
-        block = as_block(rows[span])
-        _check_block(block, None if first_row is None else first_row + span.start)
+        block = as_floats(rows[span])
+        columns.check(block, None if first_row is None else first_row + span.start)
         result[span] = function(block)
         return ()
 
     if len(rows):
-        _visit_blocks(visit, rows, work, n_threads)
+        visit_blocks(visit, rows, work, n_threads)
     return result
 
 
-def check_values(rows: np.ndarray, first_row: int, n_threads: int) -> tuple:
+def check_values(rows: np.ndarray, columns: Columns, first_row: int, n_threads: int) -> None:
     def visit(span: slice) -> tuple:
-        _check_block(as_block(rows[span]), first_row + span.start)
+        columns.check(as_floats(rows[span]), first_row + span.start)
         return ()
 
-    return _visit_blocks(visit, rows, rows.shape[1], n_threads)
+    visit_blocks(visit, rows, rows.shape[1], n_threads)
 
 
-def _visit_blocks(visit: Callable, rows: np.ndarray, work: int, n_threads: int) -> tuple:
+def visit_blocks(visit: Callable[[slice], tuple], rows: np.ndarray, work: int, n_threads: int) -> tuple:
+    """Add up `visit(span)`. `work` is what one row costs."""
+    if len(rows) * work < _MIN_THREADED_BLAS_WORK:
+        return visit(slice(0, len(rows)))
     with single_threaded_blas():
         return sum_in_order(visit, _spans(*rows.shape, work), n_threads)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=64)
 def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
-    """The blocks depend on the job's size alone, so sums do not depend on the thread count."""
-    for_threads = min(math.sqrt(2 * n_rows * work / _MIN_BLOCK_WORK), _MAX_BLOCKS_FOR_THREADS)
-    for_memory = 2 * n_rows * n_features / _MAX_BLOCK_VALUES
-    wanted = min(max(for_threads, for_memory), n_rows / _MIN_BLOCK_ROWS)
-    n_blocks = 2 ** int(math.log2(max(wanted, 1)))
-    return [slice(i * n_rows // n_blocks, (i + 1) * n_rows // n_blocks) for i in range(n_blocks)]
+    """The blocks depend on the job's size alone, so sums do not depend on the thread count.
+
+    They start on the kernel's tiles, unless a tile of rows is too much.
+    """
+    for_threads = math.sqrt(2 * n_rows * work / _MIN_BLOCK_WORK)
+    for_threads = min(for_threads, _MAX_BLOCKS_FOR_THREADS, n_rows / TILE)
+    for_limits = 2 * n_rows * max(n_features / _MAX_BLOCK_VALUES, work / _MAX_BLOCK_WORK)
+    wanted = max(for_threads, min(for_limits, n_rows / _MIN_BLOCK_ROWS), 1)
+    n_blocks = 2 ** int(math.log2(wanted))
+    unit = TILE if n_rows >= TILE * n_blocks else 1
+    starts = [round(i * n_rows / n_blocks / unit - 1e-9) * unit for i in range(n_blocks)]
+    return [slice(*span) for span in zip(starts, [*starts[1:], n_rows], strict=True)]
 
 
-def masked_as_nan(X: Any) -> Any:
-    return np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
-
-
-def as_block(rows: np.ndarray) -> np.ndarray:
-    """A block from Dask may be masked. As NaN, the check can locate such a value."""
-    return np.ascontiguousarray(masked_as_nan(rows), dtype=float)
-
-
-def _check_block(block: np.ndarray, first_row: int | None) -> None:
-    with np.errstate(all="ignore"):
-        if np.vdot(block, block) <= MAX_MAGNITUDE**2:
-            return
-        unusable = np.argwhere(~(np.abs(block) <= MAX_MAGNITUDE))
-    if not len(unusable):
-        return
-    row, column = unusable[0]
-    value = block[row, column]
-    where = f"column {column}" if first_row is None else f"row {first_row + row}, column {column}"
-    if np.isnan(value):
-        raise ValueError(f"X contains NaN at {where}. Drop such rows, or impute the values.")
-    if np.isinf(value):
-        raise ValueError(f"X contains infinity at {where}. Drop such rows, or clip the values.")
-    raise ValueError(
-        f"X contains {value:g} at {where}, too large to square in float64. Drop such rows, or "
-        f"rescale the column to below {MAX_MAGNITUDE:g}."
-    )
+def as_floats(rows: np.ndarray) -> np.ndarray:
+    """A block from Dask may be masked. As NaN, such a value is located or left out."""
+    if isinstance(rows, np.ma.MaskedArray):
+        rows = rows.astype(float).filled(np.nan)
+    return np.ascontiguousarray(rows, dtype=float)

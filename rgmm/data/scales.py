@@ -5,15 +5,16 @@ These estimates are local and robust, use no seed, and follow any shift or resca
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from rgmm.data import Data
+from rgmm.data.base import Data
+from rgmm.kernels import Block
 
-_SAMPLE_ROWS = 512
-_NEIGHBOUR_ROWS = 128
+_SAMPLE_ROWS, _MAX_SAMPLE_ROWS = 512, 4096
+_NEIGHBOUR_ROWS, _MAX_NEIGHBOUR_ROWS = 128, 512
+_RARE_VALUES = 32  # a column with fewer in the sample is looked through in full
 _FLOOR = 1e-4  # the smallest standard deviation, as a share of the column's width
 _STEP_FLOOR = 1e-3  # the same, of its step: integers get scikit-learn's default ridge
 _MIN_WIDTH = 1e-140
@@ -24,40 +25,67 @@ class Scales:
     centre: Each column's median.
     widths: Each column's typical span over a quarter of a cluster's distinct values, or 1
         for a column that is constant up to round-off.
-    steps: Each column's smallest gap between distinct values: its resolution, if it is rounded.
     floor: Variances below which a direction counts as flat.
+    blur: The variance that rounding took from each column: step² / 12, or else the floor.
+    observed: The share of each column's values that are not missing.
+    tied: The share of each column's values that equal another.
     """
 
-    def __init__(self, data: Data, n_components: int) -> None:
+    def __init__(self, data: Data, n_components: int, *, allow_empty: bool = False) -> None:
         self._n_components = n_components
-        size = max(_SAMPLE_ROWS, 8 * n_components)
+        size = min(max(_SAMPLE_ROWS, 8 * n_components), _MAX_SAMPLE_ROWS)
         self._rows = data.sample(size, np.random.default_rng(0)).rows
-        columns = np.sort(self._rows.T, axis=1)
-        self.centre = columns[:, len(self._rows) // 2]
-        self.widths = np.array([_width(column, 4 * n_components) for column in columns])
-        round_off = 16 * np.finfo(float).eps * np.abs(self.centre)
-        constant = np.flatnonzero(np.abs(columns[:, [0, -1]].T - self.centre).max(0) <= round_off)
-        if len(constant):  # a rare value may have escaped the sample
-            sums, counts = data.fold(_deviations, constant, self.centre, round_off)
-            self.widths[constant] = np.where(counts, sums / np.maximum(counts, 1), 1)
-        gaps = np.diff(columns, axis=1)
-        gaps[constant] = 0
-        self.steps = np.minimum(gaps.min(axis=1, where=gaps > 0, initial=np.inf), self.widths)
-        for column in np.flatnonzero(self.widths < _MIN_WIDTH)[:1]:
+        columns = np.sort(self._rows.T, axis=1)  # NaN sorts last
+        counts = (columns == columns).sum(axis=1)
+        self.observed = np.maximum(counts, 1) / len(self._rows)
+        self.centre = _at(columns, counts // 2)
+        if len(self._rows) < data.n_counted:
+            columns = _with_rare_values(columns, self.centre, data)
+            counts = (columns == columns).sum(axis=1)
+            self.centre = np.where(np.isnan(self.centre), columns[:, 0], self.centre)
+        if not (counts.all() or allow_empty):
             raise ValueError(
-                f"Column {column} of X typically varies by only {self.widths[column]:g}, too "
-                "little to square in float64. Rescale the column, or take its logarithm."
+                f"X has no value in {data.context.columns.describe(int(counts.argmin()))}, so "
+                "nothing can be learned about it. Drop the column."
             )
-        self.floor = np.max([_FLOOR * self.widths, _STEP_FLOOR * self.steps, round_off], 0) ** 2
+        self.centre[counts == 0] = 0
+        round_off = 16 * np.finfo(float).eps * np.abs(self.centre)
+        spread = np.maximum(self.centre - columns[:, 0], _at(columns, counts - 1) - self.centre)
+        constant = ~(spread > round_off)
+        repeats = columns[:, 1:] == columns[:, :-1]
+        self.tied = repeats.sum(axis=1) / np.maximum(counts - 1, 1)
+        columns[:, 1:][repeats] = np.nan
+        columns.sort(axis=1)
+        n_distinct = counts - repeats.sum(axis=1)
+        self.widths = np.where(constant, 1.0, _widths(columns, n_distinct, 4 * n_components))
+        if self.widths.min() < _MIN_WIDTH:
+            raise ValueError(
+                f"X typically varies by only {self.widths.min():g} in "
+                f"{data.context.columns.describe(int(self.widths.argmin()))}, too little to square "
+                "in float64. Rescale the column, or take its logarithm."
+            )
+        gaps = np.diff(columns, axis=1)
+        steps = np.fmin.reduce(gaps, axis=1, initial=np.inf)
+        steps = np.where(constant, 1.0, np.minimum(steps, self.widths))
+        self.floor = np.maximum(np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps), round_off) ** 2
+        n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)
+        rounded = ~constant & (n_repeated > 0)
+        rounded &= (2 * n_repeated > n_distinct) | _on_lattice(gaps, steps)
+        self.blur = np.maximum(rounded * steps**2 / 12, self.floor)
 
     def standardize(self, rows: np.ndarray) -> np.ndarray:
-        """Rows in units of the widths, clipped so that their squares stay finite."""
-        return ((rows - self.centre) / self.widths).clip(-1e100, 1e100)
+        """Rows in units of the widths, clipped so that squares stay finite. NaN becomes 0."""
+        rows = ((rows - self.centre) / self.widths).clip(-1e100, 1e100)
+        rows[np.isnan(rows)] = 0
+        return rows
 
     @cached_property
-    def covariance(self) -> np.ndarray:
-        """The shape of the differences between neighbours, at the size of the tightest ones."""
-        size = max(_NEIGHBOUR_ROWS, 2 * self._n_components)
+    def differences(self) -> np.ndarray:
+        """Rows whose scatter has the shape of the differences between neighbours.
+
+        It has the size of the tightest ones.
+        """
+        size = min(max(_NEIGHBOUR_ROWS, 2 * self._n_components), _MAX_NEIGHBOUR_ROWS)
         rows = self.standardize(self._rows[:: -(-len(self._rows) // size)])
         # Ties in distance, as on a lattice, must not be settled by round-off.
         distances = cdist(rows, rows, "sqeuclidean") * (1 + 1e-6 * np.arange(len(rows)))
@@ -67,26 +95,62 @@ class Scales:
         differences = rows - rows[neighbours]
         differences = differences[np.isfinite(distances[np.arange(len(rows)), neighbours])]
         if not len(differences):
-            return np.zeros((len(self.widths), len(self.widths)))
+            return differences
         lengths = np.linalg.norm(differences, axis=1)
         tight = np.sort(lengths)[len(lengths) // 10]
         differences *= np.minimum(tight / lengths, 1)[:, None] * self.widths
-        return differences.T @ differences / len(differences)
+        return differences / np.sqrt(len(differences))
 
 
-def _width(ascending: np.ndarray, n_parts: int) -> float:
-    distinct = ascending[np.append(True, ascending[1:] > ascending[:-1])]
-    if len(distinct) == 1:
-        return 0.0
-    window = min(len(distinct) // n_parts + 1, len(distinct) - 1)
-    spans = distinct[window:] - distinct[:-window]
-    spans.sort()
-    return spans[(len(spans) - 1) // 2]
+def _at(columns: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return columns[np.arange(len(columns)), positions]
 
 
-def _deviations(
-    rows: np.ndarray, weights: Any, columns: np.ndarray, centre: np.ndarray, round_off: np.ndarray
-) -> tuple:
-    deviations = np.abs(rows[:, columns] - centre[columns])[... if weights is None else weights > 0]
-    deviations[deviations <= round_off[columns]] = 0
-    return deviations.sum(axis=0), np.count_nonzero(deviations, axis=0)
+def _widths(distinct: np.ndarray, n_distinct: np.ndarray, n_parts: int) -> np.ndarray:
+    """The median span of a window of ascending values. Each line is padded with NaN."""
+    windows = np.minimum(n_distinct // n_parts + 1, n_distinct - 1).clip(0)
+    ends = np.arange(distinct.shape[1]) + windows[:, None]
+    spans = np.take_along_axis(distinct, np.minimum(ends, distinct.shape[1] - 1), 1) - distinct
+    spans[ends >= n_distinct[:, None]] = np.nan
+    spans.sort(axis=1)
+    return _at(spans, (n_distinct - windows - 1) // 2)
+
+
+def _on_lattice(gaps: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Whether the short gaps are whole steps, at least to the precision of a printed number."""
+    with np.errstate(all="ignore"):
+        ratios = gaps / steps[:, None]
+        return ~((np.abs(ratios - np.rint(ratios)) > 0.05) & (ratios < 1e6)).any(axis=1)
+
+
+def _with_rare_values(columns: np.ndarray, centre: np.ndarray, data: Data) -> np.ndarray:
+    """Where nearly all of the sample is one value or missing, add the others from all rows."""
+    usual = (columns == centre[:, None]) | np.isnan(columns)
+    which = np.flatnonzero(columns.shape[1] - usual.sum(axis=1) < _RARE_VALUES)
+    if not len(which):
+        return columns
+    (rare,) = data.fold(_rare_values, which, centre[which], work=8 * data.n_features)
+    columns = np.hstack([columns, np.full((len(columns), _RARE_VALUES), np.nan)])
+    columns[which, :-_RARE_VALUES] = np.where(usual[which], columns[which, :-_RARE_VALUES], np.nan)
+    columns[which, -_RARE_VALUES:] = rare.lines
+    return np.sort(columns, axis=1)
+
+
+class _FirstValues:
+    """The first few values of each line that are not NaN. Adding two joins their lines."""
+
+    def __init__(self, lines: np.ndarray) -> None:
+        line, position = np.nonzero(lines == lines)
+        rank = np.arange(len(line)) - np.searchsorted(line, line)
+        kept = rank < _RARE_VALUES
+        self.lines = np.full((len(lines), _RARE_VALUES), np.nan)
+        self.lines[line[kept], rank[kept]] = lines[line[kept], position[kept]]
+
+    def __add__(self, other: "_FirstValues") -> "_FirstValues":
+        return _FirstValues(np.hstack([self.lines, other.lines]))
+
+
+def _rare_values(block: Block, which: np.ndarray, usual: np.ndarray) -> tuple[_FirstValues]:
+    values = block.rows[:, which][... if block.weights is None else block.weights > 0]
+    values[values == usual] = np.nan
+    return (_FirstValues(values.T),)

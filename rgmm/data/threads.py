@@ -1,13 +1,12 @@
-"""One shared thread pool, and BLAS held to a single thread while we use it."""
+"""Shared helper threads, and BLAS held to a single thread while we use them."""
 
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
@@ -17,11 +16,34 @@ _OMP_LIMIT = os.environ.get("OMP_NUM_THREADS", "")
 
 
 class _Shared:
+    """`ThreadPoolExecutor` refuses work once the main thread has ended, so these are daemons."""
+
     def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="rgmm")
+        self.jobs: queue.SimpleQueue[_Sum] = queue.SimpleQueue()
         self.lock = threading.Lock()
-        self.blas_holders = 0
-        self.blas_limit: Any = None
+        self.n_helpers = 0
+        self.blas_holders: set[object] = set()
+        self.blas_threads: list[int] = []  # the settings to restore
+
+    def offer(self, job: "_Sum", n_helpers: int) -> None:
+        with self.lock:
+            try:
+                while self.n_helpers < min(n_helpers, os.cpu_count() or 1):
+                    threading.Thread(target=self._serve, name="rgmm", daemon=True).start()
+                    self.n_helpers += 1
+            except RuntimeError:  # no thread starts at shutdown, and the caller works alone
+                pass
+        for _ in range(min(n_helpers, self.n_helpers)):
+            self.jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get().work()
+
+    def restore_blas(self) -> None:
+        for library, n_threads in zip(_blas(), self.blas_threads, strict=False):
+            library.set_num_threads(n_threads)
+        self.blas_threads = []
 
 
 _shared = _Shared()
@@ -29,8 +51,8 @@ _shared = _Shared()
 
 def _after_fork() -> None:
     global _shared
-    if _shared.blas_holders:
-        _shared.blas_limit.restore_original_limits()
+    if _shared.blas_threads:
+        _shared.restore_blas()
     _shared = _Shared()  # the parent's threads do not exist here
 
 
@@ -38,8 +60,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def count_threads(n_jobs: Any) -> int:
-    """`None` is every available core, up to OMP_NUM_THREADS, which joblib sets in its workers."""
+def count_threads(n_jobs: object) -> int:
+    """`None` is every available core, up to OMP_NUM_THREADS, which joblib sets in its workers.
+
+    joblib's own count reads files, and takes longer than predicting a row.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = cores or 1
     if n_jobs is None:
@@ -50,67 +75,94 @@ def count_threads(n_jobs: Any) -> int:
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The setting is process-wide, so the last of several concurrent users restores it."""
-    shared = _shared
-    with shared.lock:
-        if not shared.blas_holders:
-            shared.blas_limit = _blas().limit(limits=1)
-        shared.blas_holders += 1
+    """The setting is process-wide, so the last of several concurrent users restores it.
+
+    Each step may be repeated or skipped safely, since Ctrl-C can arrive between any two.
+    """
+    shared, holder = _shared, object()
     try:
+        with shared.lock:
+            shared.blas_holders.add(holder)
+            if not shared.blas_threads:
+                shared.blas_threads = [library.num_threads for library in _blas()]
+                for library in _blas():
+                    library.set_num_threads(1)
         yield
     finally:
         with shared.lock:
-            shared.blas_holders -= 1
+            shared.blas_holders.discard(holder)
             if not shared.blas_holders:
-                shared.blas_limit.restore_original_limits()
+                shared.restore_blas()
 
 
-def sum_in_order(function: Callable[[Any], tuple], items: Sequence, n_threads: int) -> tuple:
-    """Add up the tuples `function(item)`, elementwise.
+def sum_in_order(function: Callable[[slice], tuple], spans: Sequence[slice], n_threads: int) -> tuple:
+    """Add up the tuples `function(span)`, elementwise.
 
     The order of the additions, and which error is raised, do not depend on the threads.
     """
-    if len(items) == 1:
-        return function(items[0])
-    queue, lock = iter(enumerate(items)), threading.Lock()
-    finished: dict[int, tuple] = {}
-    errors: dict[int, BaseException] = {}
-    total: tuple = ()
-    n_added = 0
+    if len(spans) == 1:
+        return function(spans[0])
+    job = _Sum(function, spans)
+    try:
+        _shared.offer(job, min(n_threads, len(spans)) - 1)
+        job.work()
+        return job.result()
+    finally:
+        job.abandon()
 
-    def work() -> None:
-        nonlocal total, n_added
-        while not errors:
-            with lock:
-                index, item = next(queue, (-1, None))
-            if index < 0:
-                return
+
+class _Sum:
+    def __init__(self, function: Callable[[slice], tuple], spans: Sequence[slice]) -> None:
+        self._function: Callable[[slice], tuple] | None = function
+        self._spans, self._n_taken, self._n_added = spans, 0, 0
+        self._finished: dict[int, tuple | BaseException] = {}
+        self._total: tuple = ()
+        self._lock, self._pending = threading.Lock(), threading.Lock()
+        self._pending.acquire()
+        self._error: BaseException | None = None
+
+    def work(self) -> None:
+        while True:
+            with self._lock:
+                function, index = self._function, self._n_taken
+                if function is None or index == len(self._spans):
+                    return
+                self._n_taken += 1
             try:
-                result = function(item)
-            except BaseException as error:  # a keyboard interrupt must stop the helpers too
-                errors[index] = error
-                return
-            with lock:
-                finished[index] = result
-                while n_added in finished:
-                    part = finished.pop(n_added)
-                    total = add(total, part) if n_added else part
-                    n_added += 1
+                outcome: tuple | BaseException = function(self._spans[index])
+            except Exception as error:
+                outcome, self._function = error, None
+            with self._lock:
+                self._finished[index] = outcome
+                self._add_finished()
 
-    helpers = [_shared.pool.submit(work) for _ in range(min(n_threads, len(items)) - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():  # one that never started is queued behind another fit
-            helper.result()
-    if errors:
-        raise errors[min(errors)]
-    return total
+    def _add_finished(self) -> None:
+        while self._n_added in self._finished:
+            try:
+                if isinstance(part := self._finished.pop(self._n_added), BaseException):
+                    raise part
+                self._total = add(self._total, part) if self._n_added else part
+                self._n_added += 1
+            except Exception as error:
+                self._error, self._n_added = error, len(self._spans)
+            if self._n_added == len(self._spans):
+                self._pending.release()
+
+    def result(self) -> tuple:
+        self._pending.acquire()
+        if self._error:
+            raise self._error
+        return self._total
+
+    def abandon(self) -> None:
+        """Stop the helpers, and let go of the rows even if this job still waits in the queue."""
+        self._function = None
 
 
 def add(*parts: tuple) -> tuple:

@@ -1,31 +1,32 @@
-"""From the estimator's options to a fitted mixture: check them, find a start, and solve."""
+"""From checked settings and rows to a fitted mixture: find a start and a prior, and solve."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from pymanopt.optimizers import NelderMead, ParticleSwarm
-from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
-from rgmm.fitting.solvers import SOLVERS, Fit, LocalSolver
-from rgmm.mixture import Mixture
-from rgmm.model import linalg, scoring
-from rgmm.model.components import Components
+from rgmm.fitting.given import given_start, is_stale, with_frozen_parts
+from rgmm.fitting.reports import Reporter
+from rgmm.fitting.settings import Settings
+from rgmm.fitting.solvers import Fit, LocalSolver
+from rgmm.model.components import Components, standard_components
 from rgmm.model.objective import Objective
-from rgmm.model.parameters import check_matrices, check_parameter, check_weights
-from rgmm.prior import Penalizer, make_penalizer
-from rgmm.search import starts
-from rgmm.search.race import Search
-from rgmm.support.options import check_choice, check_count, check_number, make_generator
+from rgmm.model.parameters import Parameters
+from rgmm.model.penalizer import Penalizer
+from rgmm.model.scoring import log_likelihood
+from rgmm.prior import make_penalizer
+from rgmm.search.arena import Found
+from rgmm.search.finder import Finder
+from rgmm.search.starts import sample_size
+from rgmm.support.options import RandomState, make_generator
 
-if TYPE_CHECKING:
-    from rgmm.estimator import GaussianMixture
-
+_SAME_EVIDENCE = 0.01  # in nats per row: a search ends before its winner has converged
+_RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
 _COLLAPSE = (
     "A component collapsed onto too few distinct rows, where the likelihood has no maximum. "
     "Use prior='auto', set reg_covar, or lower n_components."
@@ -36,130 +37,135 @@ _OVERFLOW = (
 )
 
 
-def check_options(options: "GaussianMixture") -> None:
-    if options.covariance_type != "full":
-        raise ValueError(
-            f"covariance_type={options.covariance_type!r} is not supported: rgmm fits only 'full' "
-            "covariances. Use sklearn.mixture.GaussianMixture for the other types."
-        )
-    if isinstance(options.solver, NelderMead | ParticleSwarm):
-        raise ValueError(
-            f"{options.solver} starts from many points, and solver must descend from one. Use an "
-            "optimizer that follows the gradient."
-        )
-    if not isinstance(options.solver, Optimizer):
-        check_choice("solver, unless it is a pymanopt optimizer,", options.solver, SOLVERS)
-    check_choice("init_params", options.init_params, ("auto", *starts.SKLEARN_KINDS))
-    check_number("tol", options.tol)
-    check_number("search_effort", options.search_effort)
-    check_count("max_iter", options.max_iter, minimum=0)
-    check_count("n_init", options.n_init)
-    check_count("verbose_interval", options.verbose_interval)
-    if not isinstance(options.verbose, bool | np.bool_):
-        check_count("verbose", options.verbose, minimum=0)
-    if not isinstance(options.warm_start, bool | np.bool_):
-        raise ValueError(f"warm_start must be True or False; got {options.warm_start!r}.")
+class Outcome(NamedTuple):
+    parameters: Parameters
+    penalizer: Penalizer
+    score: float  # the mean log-density
+    fit: Fit
+    evidence: float | None  # if the prior came from the search
+
+
+class Previous(NamedTuple):
+    """An earlier fit to go on from."""
+
+    components: Components
+    penalizer: Penalizer | None  # if it was fitted to the same rows with the same settings
+    searched: bool
 
 
 @contextmanager
-def numerics(penalizer: Penalizer) -> Iterator[None]:
+def numerics() -> Iterator[None]:
     """Keep BLAS off our threads' cores, and give a failed factorization its cause."""
     try:
         with single_threaded_blas(), np.errstate(all="ignore"):
             yield
     except np.linalg.LinAlgError:
-        raise ValueError(_OVERFLOW if penalizer.bounds_covariances else _COLLAPSE) from None
+        raise ValueError(_OVERFLOW) from None
 
 
-def mean_log_density(mixture: Mixture, data: Data) -> float:
-    arguments = mixture._components.gaussians(), data.context.kernel
-    (total,) = data.fold(scoring.total_log_density, *arguments, n_components=mixture.n_components)
-    return data.scale * total / data.total
+def estimator_generator(random_state: RandomState) -> np.random.Generator:
+    """As in scikit-learn, `None` draws from NumPy's global state."""
+    if random_state is None:
+        return np.random.default_rng(np.random.randint(2**31 - 1, size=4))  # noqa: NPY002
+    return make_generator(random_state)
+
+
+def mean_log_density(parameters: Parameters, data: Data) -> float:
+    return log_likelihood(parameters.components.gaussians(), data) / data.total
 
 
 class Fitter:
-    def __init__(self, options: "GaussianMixture", data: Data) -> None:
-        self._options, self._rng = options, make_generator(options.random_state)
-        self._scales = Scales(data, options.n_components)
-        self.penalizer = make_penalizer(
-            options.prior, options.reg_covar, data, options.n_components, self._scales
-        )
-        self._objective = Objective(data, self.penalizer, data.total)
+    """Use it within `numerics`."""
 
-    def run(self, previous: Mixture | None) -> tuple[Mixture, Fit]:
-        """The best fit, from the `previous` mixture, the user's start, or searches."""
-        options = self._options
-        report = self._report if options.verbose else None
-        solver = LocalSolver(options.solver, options.tol, options.max_iter, self._rng, report)
-        with numerics(self.penalizer):
-            fits = []
-            for number, start in enumerate(self._starts(previous)):
-                if options.verbose:
-                    print(f"Initialization {number}")
-                fit = solver.fit(self._objective, start)
-                if options.verbose:
-                    print(f"Initialization {'converged' if fit.converged else 'did not converge'}.")
-                if not self.penalizer.collapsed(fit.components, self._scales):
-                    fits.append(fit)
-            if not fits:
-                raise ValueError(_COLLAPSE)
-            best = min(fits, key=lambda fit: fit.costs[-1])
-            return Mixture._from_components(best.components), best
+    def __init__(self, settings: Settings, data: Data, reporter: Reporter, *, partial: bool = False) -> None:
+        """A `partial` table is the start of a stream, and may lack columns and rows for now."""
+        size = min(settings.n_components, data.n_counted) if settings.choose else settings.n_components
+        self._settings, self._data, self._reporter = settings, data, reporter
+        self.rng = estimator_generator(settings.random_state)
+        self.scales = Scales(data, size, allow_empty=partial)
+        self.finder = Finder(
+            data, settings.family, self.scales, size, settings.choose, settings.init_params,
+            settings.search_effort, settings.padding, self.rng, reporter.tick,
+        )  # fmt: skip
+        self._solver = LocalSolver(
+            settings.solver, settings.tol, settings.max_iter, self.scales, self.rng, reporter.tick,
+            reporter.iteration,
+        )  # fmt: skip
 
-    def _report(self, costs: list[float]) -> None:
-        if (iteration := len(costs) - 1) % self._options.verbose_interval == 0:
-            detail = f"\t cost {costs[-1]:.6f}\t change {costs[-1] - costs[-2]:.2e}"
-            print(f"  Iteration {iteration}{detail if self._options.verbose >= 2 else ''}")
+    def run(self, previous: Previous | None = None) -> Outcome:
+        """The best fit, from the `previous` one, the user's start, or searches."""
+        best = None
+        for number, (start, found) in enumerate(self._starts(previous)):
+            self._reporter.say(f"Initialization {number}")
+            outcome = self._solve(start, found)
+            if outcome and (best is None or _is_better(outcome, best)):
+                best = outcome
+        for _ in range(0 if best or previous or self._settings.given else _RETRIES):
+            found = replace(self.finder, effort=0).search()
+            if best := self._solve(found.components, found):
+                break
+        if best is None:
+            raise ValueError(_COLLAPSE)
+        return best
 
-    def _starts(self, previous: Mixture | None) -> Iterator[Components]:
-        options = self._options
-        given = options.weights_init, options.means_init, options.precisions_init
-        if previous is not None and not self._is_stale(previous._components):
-            yield previous._components
-        elif previous is None and any(part is not None for part in given):
-            for _ in range(options.n_init if options.means_init is None else 1):
-                yield self._given_start(*given)
+    def penalizer(self, n_components: int) -> Penalizer:
+        """For a start that no search found."""
+        settings = self._settings
+        arguments = settings.prior, settings.family, n_components, self._data, self.scales
+        return make_penalizer(*arguments, padding=settings.padding)
+
+    def _starts(self, previous: Previous | None) -> Iterator[tuple[Components, Found | None]]:
+        settings, data, finder = self._settings, self._data, self.finder
+        if previous is not None:
+            start = with_frozen_parts(previous.components, settings)
+            size = sample_size(settings.family, *start.means.shape)
+            if previous.penalizer is not None:
+                yield start, Found(start, previous.penalizer, 0.0) if previous.searched else None
+                return
+            if settings.frozen or not is_stale(start, data.sample(size, self.rng)):
+                yield start, finder.adopt(start) if previous.searched else None
+                return
+        if previous is None and settings.given:
+            for _ in range(settings.n_init if settings.given.means is None else 1):
+                yield given_start(settings, finder), None
+        elif data.labels is not None and data.labels.min() >= 0:
+            yield self._class_estimates(), None
         else:
-            kinds = starts.VARIED_KINDS if options.init_params == "auto" else (options.init_params,)
-            for _ in range(options.n_init):
-                limits = options.search_effort, options.max_iter
-                yield Search(self._objective, self._scales, kinds, *limits, self._rng).run()
+            for _ in range(settings.n_init):
+                self._reporter.stage("search")
+                found = finder.search(previous and previous.components) if settings.max_iter else finder.single()
+                yield found.components, found
 
-    def _sample(self) -> Any:
-        size = starts.sample_size(self._options.n_components, self._objective.data.n_features)
-        return self._objective.data.sample(size, self._rng)
+    def _class_estimates(self) -> Components:
+        """With every row labelled, one step finds the means, and a second the exact scatters."""
+        size = self._settings.n_components
+        objective = Objective(self._data, self.penalizer(size), self._data.total)
+        return objective.em_step(objective.evaluate(standard_components(self._settings.family, size, self.scales)).checked())
 
-    def _is_stale(self, previous: Components) -> bool:
-        """Whether a real component has lost nearly all its rows, or most rows are far from all."""
-        sample = self._sample()
-        at = self._objective.on(sample).evaluate(previous)
-        expected = previous.weights * sample.size
-        found = at.counts * (sample.size / sample.total)
-        emptied = ((expected >= 10) & (found < expected / 100)).any()
-        gaussians = previous.gaussians()
-        scores = scoring.log_density(gaussians, sample.context.kernel, sample.rows)
-        remote = np.median(scores) < gaussians.offsets.min() - 10 * (sample.n_features + 2)
-        return bool(at.cost == math.inf or emptied or remote)
+    def _solve(self, start: Components, found: Found | None) -> Outcome | None:
+        """`None` if the fit collapses."""
+        found = found if self._settings.automatic_prior else None
+        penalizer = found.penalizer if found else self.penalizer(len(start.means))
+        objective = Objective(self._data, penalizer, self._data.total, self._settings.frozen)
+        self._reporter.stage("fit")
+        try:
+            fit = self._solver.fit(objective, start)
+            parameters = Parameters.of(fit.components)
+        except np.linalg.LinAlgError:
+            if penalizer.bounds_covariances:
+                raise
+            return None
+        self._reporter.say(f"Initialization {'converged' if fit.converged else 'did not converge'}.")
+        family, factors = start.family, fit.components.factors
+        flat = family.form.diagonal(factors) ** 2 < 1e-4 * family.restrict(self.scales.floor)
+        if not penalizer.bounds_covariances and flat.any() and not self._settings.frozen:
+            return None
+        score = mean_log_density(parameters, self._data)
+        return Outcome(parameters, penalizer, score, fit, found.evidence if found else None)
 
-    def _given_start(self, weights: Any, means: Any, precisions: Any) -> Components:
-        """The user's parameters, with any that are missing taken from a partition of the rows."""
-        n_components, d = self._options.n_components, self._objective.data.n_features
-        factors = None
-        if weights is not None:
-            weights = check_weights("weights_init", weights, n_components)
-        if means is not None:
-            means = check_parameter("means_init", means, (n_components, d))
-        if precisions is not None:
-            precisions = check_matrices("precisions_init", precisions, n_components, d)[0]
-            factors = linalg.invert_upper(linalg.transpose(np.linalg.cholesky(precisions)))
-        if weights is None or means is None or factors is None:
-            starter = starts.Starter(self._sample(), n_components, self._scales, self._rng)
-            if means is None:
-                kind = self._options.init_params
-                filler = starter.start(starts.VARIED_KINDS[0] if kind == "auto" else kind)
-            else:
-                filler = starter.from_labels(starter.nearest(means))
-            weights = filler.weights if weights is None else weights
-            means = filler.means if means is None else means
-            factors = filler.factors if factors is None else factors
-        return Components.from_factors(weights, means, factors)
+
+def _is_better(new: Outcome, old: Outcome) -> bool:
+    """Searches choose priors of their own, so their costs cannot be compared."""
+    if new.evidence is None or old.evidence is None:
+        return new.fit.costs[-1] < old.fit.costs[-1]
+    return new.score > old.score and new.evidence > old.evidence - _SAME_EVIDENCE

@@ -5,26 +5,7 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-
-def transpose(matrices: np.ndarray) -> np.ndarray:
-    return matrices.swapaxes(-1, -2)
-
-
-def diagonal(matrices: np.ndarray) -> np.ndarray:
-    """A writable view of the diagonals."""
-    return np.einsum("...ii->...i", matrices)
-
-
-def symmetrize(matrices: np.ndarray) -> np.ndarray:
-    return (matrices + transpose(matrices)) * 0.5
-
-
-def gram(matrices: np.ndarray) -> np.ndarray:
-    return matrices @ transpose(matrices)
-
-
-def congruence(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    return outer @ inner @ transpose(outer)
+_ROWS_PER_CALL = 4  # a step of back-substitution on a whole stack costs this many LAPACK calls
 
 
 def upper_factor(matrices: np.ndarray) -> np.ndarray:
@@ -36,47 +17,42 @@ def upper_factor(matrices: np.ndarray) -> np.ndarray:
 
 
 def invert_upper(factors: np.ndarray) -> np.ndarray:
-    inverses = np.array(factors, order="C")
-    for inverse in inverses.reshape(-1, *factors.shape[-2:]):
-        if dtrtri(inverse.T, lower=1, overwrite_c=1)[1]:
-            raise np.linalg.LinAlgError("Singular matrix")
+    """`numpy.linalg.inv` ignores the triangle, and takes several times as long."""
+    inverses, d = np.array(factors, order="C"), factors.shape[-1]
+    stack = inverses.reshape(-1, d, d)
+    if len(stack) < _ROWS_PER_CALL * d or d > 8:
+        for inverse in stack:
+            if dtrtri(inverse.T, lower=1, overwrite_c=1)[1]:
+                raise np.linalg.LinAlgError("Singular matrix")
+        return inverses
+    for i in reversed(range(d)):
+        stack[:, i, i] = 1 / stack[:, i, i]
+        if i < d - 1:
+            row = stack[:, i : i + 1, i + 1 :]
+            row[...] = row @ stack[:, i + 1 :, i + 1 :] * -stack[:, i, i, None, None]
     return inverses
-
-
-def inflate(matrices: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
-    """Raise the diagonal, in place, by the round-off in sums as large as `reference`'s.
-
-    That makes a computed scatter matrix positive definite, in any units.
-    """
-    size = diagonal(matrices if reference is None else reference)
-    diagonal(matrices)[...] += 4e-15 * matrices.shape[-1] * size
-    return matrices
 
 
 def semidefinite_root(matrix: np.ndarray) -> np.ndarray:
     """Any H with H Hᵀ = `matrix`. Raises `LinAlgError` if there is none."""
-    scales = np.sqrt(np.abs(diagonal(matrix)))
+    scales = np.sqrt(np.abs(matrix.diagonal()))
     scales[scales == 0] = 1
     values, vectors = np.linalg.eigh(matrix / scales / scales[:, None])
-    if values[0] < -1e-10 * len(matrix):
-        raise np.linalg.LinAlgError("Matrix is not positive semidefinite")
+    if not is_symmetric(matrix) or values[0] < -1e-10 * len(matrix):
+        raise np.linalg.LinAlgError("Matrix is not symmetric positive semidefinite")
     return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def is_symmetric(matrices: np.ndarray) -> bool:
     """Whether the asymmetry is no more than inverting in single precision would leave."""
-    scales = np.sqrt(np.abs(diagonal(matrices)))
+    scales = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))
     tolerance = 1e-4 * scales[..., None] * scales[..., None, :]
-    return bool((np.abs(matrices - transpose(matrices)) <= tolerance).all())
-
-
-def largest_frobenius_norm(matrices: np.ndarray) -> float:
-    return math.sqrt(np.einsum("...ij,...ij->...", matrices, matrices).max())
+    return bool((np.abs(matrices - matrices.swapaxes(-1, -2)) <= tolerance).all())
 
 
 def expm(matrices: np.ndarray) -> np.ndarray:
-    """The exponential by series and squaring: on short steps, far cheaper than `eigh`."""
-    norm = largest_frobenius_norm(matrices)
+    """The exponential by series and squaring: on short steps, far cheaper than SciPy's."""
+    norm = math.sqrt(np.einsum("...ij,...ij->...", matrices, matrices).max())
     if not norm < 1e6:
         return np.full_like(matrices, np.nan)
     squarings = max(math.frexp(4 * norm)[1], 0)

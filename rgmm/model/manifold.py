@@ -1,159 +1,143 @@
-"""The mixture's manifold: pymanopt's SPD matrices with the paper's geometry, times the logits.
+"""The mixture's manifold, with the optional operations that our optimizers use.
 
-With S = F Fᵀ, a tangent vector ξ has the whitened form V = F⁻¹ ξ F⁻ᵀ. There the metric is a
-dot product and the exponential map is F exp(V) Fᵀ.
+A point lists arrays: the means unless the matrices hold them, the matrices, and the logits. A
+tangent vector's whitened parts are the same list with the matrices' part whitened.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import TypeAlias
 
 import numpy as np
-from pymanopt.manifolds import Euclidean, Product, SymmetricPositiveDefinite
+from pymanopt.manifolds import Euclidean, Product
 
 from rgmm.model import linalg
-from rgmm.model.linalg import congruence, gram, symmetrize
+from rgmm.model.cones import Cone
+from rgmm.model.forms import DENSE
+from rgmm.optimizers.types import Coordinates, TangentVector
+from rgmm.support.options import check_unmasked
+
+Parts: TypeAlias = Sequence[np.ndarray]
 
 _MAX_FIRST_STEP = 3.0  # in log-variance or logits: a starved component's cost is nearly flat
-
-
-class PositiveDefinite(SymmetricPositiveDefinite):
-    """SPD matrices whose retraction is the exponential map, with parallel transport."""
-
-    def __init__(self, n: int, *, k: int = 1) -> None:
-        super().__init__(n, k=k)
-        self._recent: tuple[tuple[bytes, np.ndarray, np.ndarray], ...] = ()
-
-    def factorize(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """F and F⁻¹. The latest are remembered by value, since users edit arrays in place."""
-        key = point.tobytes()
-        for known, factor, inverse in self._recent:
-            if known == key:
-                return factor, inverse
-        factor = linalg.upper_factor(np.asarray(point, dtype=float))
-        inverse = linalg.invert_upper(factor)
-        self._recent = ((key, factor, inverse), *self._recent[:2])
-        return factor, inverse
-
-    def whiten(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        return congruence(self.factorize(point)[1], tangent_vector)
-
-    def unwhiten(self, point: np.ndarray, whitened: np.ndarray) -> np.ndarray:
-        return symmetrize(congruence(self.factorize(point)[0], whitened))
-
-    def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> float:
-        a = self.whiten(point, tangent_vector_a)
-        b = a if tangent_vector_b is tangent_vector_a else self.whiten(point, tangent_vector_b)
-        return np.vdot(a, b)
-
-    def exp(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):  # an overflow gives a point of infinite cost
-            half = linalg.expm(self.whiten(point, tangent_vector) / 2)
-            return gram(self.factorize(point)[0] @ half)
-
-    retraction = exp
-
-    def second_order_retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        """S + ξ + ξ S⁻¹ ξ / 2, pymanopt's own retraction."""
-        return super().retraction(point, tangent_vector)
-
-    def euclidean_retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        """S + ξ. Raises `LinAlgError` if that is not positive definite."""
-        moved = point + tangent_vector
-        self.factorize(moved)
-        return moved
-
-    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> np.ndarray:
-        """E ξ Eᵀ with E = (B A⁻¹)^½."""
-        factor, inverse = self.factorize(point_a)
-        left, singular_values, _ = np.linalg.svd(inverse @ self.factorize(point_b)[0])
-        root = (left * singular_values[..., None, :]) @ linalg.transpose(left)
-        return symmetrize(congruence(factor @ root, congruence(inverse, tangent_vector_a)))
+_REMEDY = "Make a point with problem.initial_point() or problem.to_point(mixture)."
 
 
 class MixtureManifold(Product):
-    """SPD(d+1)^K × Euclidean(K−1), with the optional operations that our optimizers use."""
+    """[Euclidean(K, d) ×] `matrices` × Euclidean(K−1)."""
 
-    def __init__(self, n_components: int, n_features: int) -> None:
-        size = n_features + 1
-        self.matrices = PositiveDefinite(size, k=n_components)
-        super().__init__([self.matrices, Euclidean(n_components - 1)])
-        # pymanopt drops the first axis when there is one matrix.
-        self.shape = (size, size) if n_components == 1 else (n_components, size, size)
-        self._n_logits = n_components - 1
-        self._tangent_type = type(self.zero_vector([np.empty(0), np.empty(0)]))
+    def __init__(self, matrices: Cone, n_components: int, n_means: int | None = None) -> None:
+        """`n_means` is d if the means have a factor of their own."""
+        means = [] if n_means is None else [(n_components, n_means)]
+        self.matrices, self.shapes = matrices, [*means, matrices.shape, (n_components - 1,)]
+        factors = [Euclidean(*shape) for shape in means]
+        super().__init__([*factors, matrices, Euclidean(n_components - 1)])
+        ends = accumulate(map(math.prod, self.shapes), initial=0)
+        self._spans = [slice(*span) for span in pairwise(ends)]
+        self._tangent_type = type(self.zero_vector([np.empty(0)] * len(self.shapes)))
 
-    def tangent(self, matrices: np.ndarray, logits: np.ndarray) -> Any:
-        return self._tangent_type([matrices.reshape(self.shape), logits])
+    def tangent(self, *parts: np.ndarray) -> TangentVector:
+        return self._tangent_type(list(map(np.reshape, parts, self.shapes)))
 
-    def check_point(self, point: Any) -> None:
-        remedy = "Make a point with problem.initial_point() or problem.to_point(mixture)."
-        parts = point if isinstance(point, list | tuple) else ()
-        if [getattr(part, "shape", None) for part in parts] != [self.shape, (self._n_logits,)]:
+    def check_shapes(self, parts: Parts, name: str = "point") -> None:
+        listed = parts if isinstance(parts, list | tuple) else ()
+        if (shapes := [getattr(part, "shape", None) for part in listed]) != self.shapes:
             raise ValueError(
-                f"A point is a list of two arrays, of shapes {self.shape} and "
-                f"({self._n_logits},). {remedy}"
+                f"A {name} is a list of arrays with the shapes {self.shapes}; got "
+                f"{shapes or type(parts).__name__}. {_REMEDY}"
             )
-        if not all(np.isfinite(part).all() for part in point):
-            raise ValueError(f"The point contains NaN or infinity. {remedy}")
-        if not (linalg.is_symmetric(point[0]) and self.contains(point)):
-            raise ValueError(f"The point's matrices are not symmetric positive definite. {remedy}")
+        for part in parts:
+            if type(part) is not np.ndarray:
+                check_unmasked(f"The {name}", part)
+            if part.dtype.kind not in "iuf":
+                raise ValueError(f"A {name} holds real numbers; got {part.dtype}. {_REMEDY}")
 
-    def contains(self, point: Any) -> bool:
+    def check_point(self, point: Parts) -> None:
+        self.check_shapes(point)
+        if not all(np.isfinite(part).all() for part in point):
+            raise ValueError(f"The point contains NaN or infinity. {_REMEDY}")
+        symmetric = self.matrices.form is not DENSE or linalg.is_symmetric(point[-2])
+        if not (symmetric and self.contains(point)):
+            raise ValueError(f"The point's matrices are not symmetric positive definite. {_REMEDY}")
+
+    def contains(self, point: Parts) -> bool:
         try:
-            self.matrices.factorize(point[0])
+            self.matrices.factorize(point[-2])
         except np.linalg.LinAlgError:
             return False
-        return True
+        return math.isfinite(point[0].sum() + point[-1].sum())
 
-    def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> float:
+    def whiten(self, point: Parts, vector: Parts) -> Parts:
+        return [*vector[:-2], self.matrices.whiten(point[-2], vector[-2]), vector[-1]]
+
+    def unwhiten(self, point: Parts, parts: Parts) -> TangentVector:
+        return self.tangent(*parts[:-2], self.matrices.unwhiten(point[-2], parts[-2]), parts[-1])
+
+    def flatten(self, parts: Parts) -> Coordinates:
+        return np.concatenate(parts, axis=None)
+
+    def unflatten(self, array: Coordinates) -> Parts:
+        return [array[at].reshape(shape) for at, shape in zip(self._spans, self.shapes, strict=True)]
+
+    def to_coordinates(self, point: Parts, tangent_vector: Parts) -> Coordinates:
+        return self.flatten(self.whiten(point, tangent_vector))
+
+    def from_coordinates(self, point: Parts, coordinates: Coordinates) -> TangentVector:
+        return self.unwhiten(point, self.unflatten(coordinates))
+
+    def inner_product(self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts) -> float:
         # Product's general dispatch would cost more than the arithmetic.
-        a, b = tangent_vector_a, tangent_vector_b
-        return self.matrices.inner_product(point[0], a[0], b[0]) + a[1].dot(b[1])
+        a, b = self.to_coordinates(point, tangent_vector_a), tangent_vector_b
+        return float(a.dot(a if b is tangent_vector_a else self.to_coordinates(point, b)))
 
-    def euclidean_retraction(self, point: Any, tangent_vector: Any) -> list:
-        moved = self.matrices.euclidean_retraction(point[0], tangent_vector[0])
-        return [moved, point[1] + tangent_vector[1]]
+    def euclidean_retraction(self, point: Parts, tangent_vector: Parts) -> Parts:
+        return _retract(self.matrices.euclidean_retraction, point, tangent_vector)
 
-    def second_order_retraction(self, point: Any, tangent_vector: Any) -> list:
-        moved = self.matrices.second_order_retraction(point[0], tangent_vector[0])
-        return [moved, point[1] + tangent_vector[1]]
+    def second_order_retraction(self, point: Parts, tangent_vector: Parts) -> Parts:
+        return _retract(self.matrices.second_order_retraction, point, tangent_vector)
 
-    def to_coordinates(self, point: Any, tangent_vector: Any) -> np.ndarray:
-        whitened = self.matrices.whiten(point[0], tangent_vector[0])
-        return np.concatenate([whitened.ravel(), tangent_vector[1]])
+    def curve(self, point: Parts, direction: Parts) -> "_Geodesic":
+        return _Geodesic(self, point, self.whiten(point, direction))
 
-    def from_coordinates(self, point: Any, coordinates: np.ndarray) -> Any:
-        split = len(coordinates) - self._n_logits
-        matrices = self.matrices.unwhiten(point[0], coordinates[:split].reshape(self.shape))
-        return self.tangent(matrices, coordinates[split:])
+    def curve_from_coordinates(self, point: Parts, direction: Coordinates) -> "_Geodesic":
+        return _Geodesic(self, point, self.unflatten(direction))
 
-    def curve(self, point: Any, direction: Any) -> "_Geodesic":
-        return _Geodesic(self, point, direction)
+
+def _retract(retraction: Callable, point: Parts, vector: Parts) -> Parts:
+    means = map(np.add, point[:-2], vector[:-2])
+    return [*means, retraction(point[-2], vector[-2]), point[-1] + vector[-1]]
 
 
 class _Geodesic:
-    """The curve of a line search; see `rgmm.optimizers.geometry.RetractionCurve`."""
+    """The curve of a line search; see `rgmm.optimizers.types.Curve`."""
 
-    def __init__(self, manifold: MixtureManifold, point: Any, direction: Any) -> None:
-        self._manifold, self._logits, self._logit_direction = manifold, point[1], direction[1]
-        self._factor = manifold.matrices.factorize(point[0])[0]
-        self._whitened = manifold.matrices.whiten(point[0], direction[0])
+    def __init__(self, manifold: MixtureManifold, point: Parts, whitened: Parts) -> None:
+        self._manifold, self._form, self._origin = manifold, manifold.matrices.form, point
+        *self._means, matrices, self._logits = whitened
+        self._matrices = self._form.symmetrize(matrices)
+        self._factor = manifold.matrices.factorize(point[-2])[0]
         self._latest = (0.0, self._factor)
 
     def limit(self, step: float) -> float:
-        speed = linalg.largest_frobenius_norm(self._whitened)
+        speed = math.sqrt(np.square(self._matrices).sum(axis=self._form.axes).max())
         if _MAX_FIRST_STEP < step * speed < math.inf:  # the cheap bound does not settle it
-            speed = np.abs(np.linalg.eigvalsh(self._whitened)).max()
-        speed = max(speed, np.abs(self._logit_direction).max(initial=0.0))
+            speed = np.abs(self._form.eigenvalues(self._matrices)).max()
+        speed = max(speed, np.abs(self._logits).max(initial=0.0))
         return step if step * speed <= _MAX_FIRST_STEP else float(_MAX_FIRST_STEP / speed)
 
-    def point(self, step: float) -> list:
-        return [gram(self._root(step)), self._logits + step * self._logit_direction]
+    def point(self, step: float) -> Parts:
+        means = (start + step * pace for start, pace in zip(self._origin, self._means, strict=False))
+        return [*means, self._form.gram(self._root(step)), self._origin[-1] + step * self._logits]
 
-    def velocity(self, step: float, point: Any) -> list:
-        return [congruence(self._root(step), self._whitened), self._logit_direction]
+    def velocity(self, step: float, point: Parts) -> Parts:
+        return [*self._means, self._form.congruence(self._root(step), self._matrices), self._logits]
+
+    def velocity_coordinates(self, step: float, point: Parts) -> Coordinates:
+        return self._manifold.to_coordinates(point, self.velocity(step, point))
 
     def _root(self, step: float) -> np.ndarray:
         if self._latest[0] != step:
-            self._latest = (step, self._factor @ linalg.expm(self._whitened * (step / 2)))
+            half = self._form.exp(self._matrices * (step / 2))
+            self._latest = (step, self._form.product(self._factor, half))
         return self._latest[1]

@@ -1,13 +1,64 @@
-"""Checks on a mixture's parameters as users give them. Each returns a float64 copy."""
+"""A mixture's parameters as users give and get them. Each check returns a float64 copy."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rgmm.model import linalg
+from rgmm.model.components import Components
+from rgmm.model.families import Family
+from rgmm.model.forms import DENSE
+from rgmm.support.options import check_unmasked
+
+_TYPED_WEIGHT_ERROR, _MAX_SUM_ERROR = 0.005, 0.05  # each weight may be rounded to two digits
 
 
-def check_parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+class Parameters(NamedTuple):
+    """Checked arrays, beside the factored form that is made from exactly these."""
+
+    weights: np.ndarray
+    covariances: np.ndarray  # a stack in the family's form
+    components: Components
+
+    @classmethod
+    def checked(
+        cls, family: Family, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
+    ) -> "Parameters":
+        """The covariances have scikit-learn's shape for the family, or the shape (K, d, d)."""
+        means = check_means("means", means)
+        weights = check_weights("weights", weights, len(means))
+        given, (n_components, d) = check_parameter("covariances", covariances), means.shape
+        if given.shape == (n_components, d, d) != family.shape(n_components, d):
+            given = _compact(family, given)
+        stack, factors = check_matrices("covariances", given, family, means.shape)
+        return cls(weights, stack, Components.from_factors(family, weights, means, factors))
+
+    @classmethod
+    def of(cls, components: Components) -> "Parameters":
+        family, weights, covariances = components.family, components.weights, components.covariances
+        factors = family.form.factor(covariances)
+        plain = Components.from_factors(family, weights, components.means.copy(), factors)
+        return cls(weights, covariances, plain)
+
+    def attributes(self) -> dict[str, np.ndarray]:
+        """scikit-learn's fitted arrays."""
+        family, form = self.components.family, self.components.family.form
+        # Its factor of the precision is upper triangular: the other order from ours.
+        flipped = form.invert(form.factor(np.flip(self.covariances, form.axes)))
+        roots = form.transpose(np.flip(flipped, form.axes))
+        return {
+            "weights_": self.weights.copy(),
+            "means_": self.components.means.copy(),
+            "covariances_": family.unstack(self.covariances).copy(),
+            "precisions_cholesky_": family.unstack(roots).copy(),
+            "precisions_": family.unstack(form.gram(roots)).copy(),
+        }
+
+
+def check_parameter(name: str, value: object, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    check_unmasked(name, value)
     try:
         array = np.asarray(value).astype(float, order="C", casting="same_kind")
     except (TypeError, ValueError):
@@ -19,32 +70,93 @@ def check_parameter(name: str, value: Any, shape: tuple[int, ...] | None = None)
     return array
 
 
-def check_weights(name: str, value: Any, n_components: int) -> np.ndarray:
+def check_means(name: str, value: object) -> np.ndarray:
+    means = check_parameter(name, value)
+    if means.ndim != 2 or not means.size:
+        raise ValueError(f"{name} must have shape (K, d); got {means.shape}.")
+    return means
+
+
+def check_weights(name: str, value: object, n_components: int, any_sum: bool = False) -> np.ndarray:
     weights = check_parameter(name, value, (n_components,))
-    if weights.min() < 0 or abs(weights.sum() - 1) > 1e-5:
+    total, slack = weights.sum(), min(_TYPED_WEIGHT_ERROR * n_components, _MAX_SUM_ERROR)
+    if weights.min() < 0 or not (total > 0 if any_sum else abs(total - 1) <= slack + 1e-12):
         raise ValueError(
             f"{name} must be at least 0 and sum to 1; the smallest is {weights.min():g} and the "
-            f"sum {weights.sum():g}. Divide them by their sum."
+            f"sum {total:g}. Divide them by their sum."
         )
-    return weights if abs(weights.sum() - 1) < 1e-12 else weights / weights.sum()
+    return weights if abs(total - 1) < 1e-12 else weights / total
 
 
-def check_matrices(name: str, value: Any, n_components: int, d: int) -> tuple[Any, Any]:
-    """Symmetric positive definite matrices, and their upper factors."""
-    matrices = check_parameter(name, value, (n_components, d, d))
-    symmetric = linalg.symmetrize(matrices)
-    factors = _factor(matrices, symmetric)
-    if factors is None:
-        j = next(j for j in range(n_components) if _factor(matrices[j], symmetric[j]) is None)
+def check_stack(name: str, value: object, family: Family, sizes: tuple[int, ...]) -> np.ndarray:
+    """An array of scikit-learn's shape for the family and the `sizes` (K, d), as a stack."""
+    array, shape = check_parameter(name, value), family.shape(*sizes)
+    if array.shape != shape:
         raise ValueError(
-            f"{name}[{j}] is not symmetric positive definite. Symmetrize it, or add a small "
-            "amount to its diagonal."
+            f"{name} must have shape {shape} for covariance_type={family.name!r}; got "
+            f"{array.shape}. Reshape it, or change covariance_type."
         )
-    return symmetric, factors
+    return family.stack(array, sizes[1])
 
 
-def _factor(given: np.ndarray, symmetric: np.ndarray) -> np.ndarray | None:
+def check_matrices(
+    name: str, value: object, family: Family, sizes: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A stack of symmetric positive definite matrices, and their factors."""
+    stack, form = check_stack(name, value, family, sizes), family.form
+
+    def factor(given: np.ndarray) -> np.ndarray:
+        if form is DENSE and not linalg.is_symmetric(given):
+            raise np.linalg.LinAlgError
+        return form.factor(form.symmetrize(given))
+
+    fault = "symmetric positive definite. Symmetrize it, or add a small amount to its diagonal."
+    fault = fault if form is DENSE else "positive. Give values above 0."
+    return form.symmetrize(stack), _each(factor, stack, name, fault)
+
+
+def factors_from_precisions(
+    name: str, value: object, family: Family, sizes: tuple[int, ...]
+) -> np.ndarray:
+    form, precisions = family.form, check_matrices(name, value, family, sizes)[0]
+    flipped = form.factor(np.flip(precisions, form.axes))
+    return form.invert(form.transpose(np.flip(flipped, form.axes)))
+
+
+def factors_from_roots(
+    name: str, value: object, family: Family, sizes: tuple[int, ...]
+) -> np.ndarray:
+    """From any U with U Uᵀ the precision: users set lower factors as well as upper ones."""
+    form = family.form
+
+    def factor(roots: np.ndarray) -> np.ndarray:
+        if form is DENSE:
+            roots = np.linalg.qr(form.transpose(roots), mode="r")
+            roots *= np.sign(form.diagonal(roots))[..., None]
+        if not form.diagonal(roots).min() > 0:
+            raise np.linalg.LinAlgError
+        return form.invert(roots)
+
+    fault = "the factor of a positive definite precision. Give one with a positive diagonal."
+    return _each(factor, check_stack(name, value, family, sizes), name, fault)
+
+
+def _each(function: Callable, stack: np.ndarray, name: str, fault: str) -> np.ndarray:
+    """`function` of the stack, or an error that names the first matrix on which it fails."""
     try:
-        return linalg.upper_factor(symmetric) if linalg.is_symmetric(given) else None
+        return function(stack)
     except np.linalg.LinAlgError:
-        return None
+        if len(stack) == 1:
+            raise ValueError(f"{name} is not {fault}") from None
+    return np.concatenate([_each(function, m[None], f"{name}[{j}]", fault) for j, m in enumerate(stack)])
+
+
+def _compact(family: Family, matrices: np.ndarray) -> np.ndarray:
+    form = family.form
+    compact = family.unstack(form.from_dense(matrices))
+    if not (form.to_dense(family.stack(compact, matrices.shape[-1])) == matrices).all():
+        raise ValueError(
+            f"These covariances of shape {matrices.shape} are not {family.name!r} ones, which "
+            f"have shape {compact.shape}. Use covariance_type='full'."
+        )
+    return compact

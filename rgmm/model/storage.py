@@ -1,25 +1,39 @@
 """The file format of a saved mixture: an .npz archive of plain arrays, with no pickle."""
 
+import io
+import json
+import math
 import os
 import shutil
 import uuid
 import zipfile
-import zlib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-FORMAT, VERSION = "rgmm.Mixture", 1
+FORMAT, VERSION = "rgmm.Mixture", 2
 _ARRAYS = ("weights", "means", "covariances")
+_HEADER_READERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+_MAX_EXPANSION, _MIN_ALLOWANCE = 32, 2**24  # `write` does not compress, but users may
 
 
-def write(path: str | os.PathLike, arrays: tuple[np.ndarray, ...]) -> None:
+class Stored(NamedTuple):
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    covariance_type: str = "full"
+    feature_names: tuple[str, ...] | None = None
+
+
+def write(path: str | os.PathLike, stored: Stored) -> None:
     """Replace the file in one step, so that a failure leaves the old one whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
     draft = target.with_name(f".rgmm-{uuid.uuid4().hex}.tmp")
-    contents: dict = dict(zip(_ARRAYS, arrays, strict=True), format=FORMAT, version=VERSION)
+    contents = {**stored._asdict(), "format": FORMAT, "version": VERSION}
+    contents["feature_names"] = json.dumps(stored.feature_names)
     try:
         with open(draft, "xb") as file:
             np.savez(file, **contents)
@@ -32,31 +46,53 @@ def write(path: str | os.PathLike, arrays: tuple[np.ndarray, ...]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike) -> tuple[np.ndarray, ...]:
+def read(path: str | os.PathLike) -> Stored:
     with open(path, "rb") as file:
         if not b"PK".startswith(file.read(2)):
             raise _foreign(path)
-        file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                ours = "format" in archive and str(archive["format"]) == FORMAT
-                version = int(archive["version"]) if ours else None
-                arrays = tuple(archive[name] for name in _ARRAYS if version == VERSION)
-        except (
-            zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError,
-            ValueError,
-        ) as error:  # fmt: skip
+            with zipfile.ZipFile(file) as archive:
+                version, stored = _contents(archive, os.fstat(file.fileno()).st_size)
+        except Exception as error:  # the parsers of ZIP and of NumPy's headers raise many kinds
             raise damaged(path, error) from None
     if version is None:
         raise _foreign(path)
-    if version > VERSION:
+    if stored is None:
         raise ValueError(
             f"{path} has format version {version}, from a newer rgmm; this one reads up to "
             f"version {VERSION}. Upgrade rgmm."
         )
-    if version < 1:
-        raise damaged(path, f"format version {version}")
-    return arrays
+    return stored
+
+
+def _contents(archive: zipfile.ZipFile, file_size: int) -> tuple[int | None, Stored | None]:
+    def array(name: str) -> np.ndarray:
+        return _array(archive, f"{name}.npy", _MAX_EXPANSION * file_size + _MIN_ALLOWANCE)
+
+    if "format.npy" not in archive.namelist() or str(array("format")) != FORMAT:
+        return None, None
+    if (version := int(array("version"))) < 1:
+        raise ValueError(f"format version {version}")
+    if version > VERSION:
+        return version, None
+    weights, means, covariances = map(array, _ARRAYS)
+    if version == 1:
+        return version, Stored(weights, means, covariances)
+    names = json.loads(str(array("feature_names")))
+    return version, Stored(weights, means, covariances, str(array("covariance_type")), names)
+
+
+def _array(archive: zipfile.ZipFile, member: str, max_bytes: int) -> np.ndarray:
+    """`numpy.load` trusts the header's shape, and then never reaches the member's checksum."""
+    if (size := archive.getinfo(member).file_size) > max_bytes:
+        raise ValueError(f"{member} declares {size} bytes, far more than the file has")
+    with archive.open(member) as source:
+        content = source.read(size + 1)
+    stream = io.BytesIO(content)
+    shape, _, dtype = _HEADER_READERS[np.lib.format.read_magic(stream)[0]](stream)
+    if math.prod(shape) * dtype.itemsize != len(content) - stream.tell() or not dtype.itemsize:
+        raise ValueError(f"{member} declares the shape {shape}, which its bytes do not match")
+    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
 def damaged(path: str | os.PathLike, cause: object) -> ValueError:

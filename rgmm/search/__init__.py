@@ -1,1 +1,4 @@
-"""The search for a good basin: varied starts raced on a sample, then splits and merges."""
+"""The search for the right clusters: varied starts raced on a sample, then splits and merges.
+
+Covariances are shrunk throughout, and candidates are ranked by evidence, not by likelihood.
+"""

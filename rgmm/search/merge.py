@@ -1,92 +1,82 @@
-"""Merge the pairs of components that the likelihood misses least."""
-
-from collections.abc import Callable
-from typing import Any
+"""Merge the pairs of components that the evidence misses least."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from rgmm.data import LocalData
-from rgmm.kernels import Gaussians
-from rgmm.model import linalg, scoring
-from rgmm.model.components import Components
+from rgmm.search.arena import Arena
+from rgmm.search.members import Members
+from rgmm.search.shrinkage import Groups
 
-_PARTNERS = 2
+_PARTNERS = 2  # by shared rows, beside the nearest mean
+_MEANS_AT_ONCE = 128
 
 
-def merge(
-    components: Components,
-    n_merges: int,
-    sample: LocalData,
-    optimism: Callable[[np.ndarray], np.ndarray],
-) -> Components:
-    """Make `n_merges` merges. `optimism` is what a component of some weight gains by chance."""
-    while n_merges:
-        weights, gaussians = components.weights, components.gaussians()
-        first, second = _neighbours(components, gaussians, sample)
-        merged, pooled = _merged(components, first, second), weights[first] + weights[second]
-        arguments = gaussians, merged.gaussians(np.log(pooled.sum())), first, second
-        (losses,) = sample.fold(_losses, *arguments, sample.context.kernel, n_components=len(first))
-        losses *= sample.scale / sample.total
-        losses += optimism(pooled) - optimism(weights[first]) - optimism(weights[second])
+class Merger:
+    """Groups of one mixture, to be merged in rounds. The rows are read only once."""
 
-        means, factors = components.means.copy(), components.factors.copy()
-        kept, touched = np.ones(len(weights), dtype=bool), set[int]()
+    def __init__(self, arena: Arena, groups: Groups, balance: float, overlap: float) -> None:
+        self._arena, self._balance, self._overlap = arena, balance, overlap
+        self.groups, self._pooled = Groups(*map(np.copy, groups)), arena.shrinkage.pool(groups)
+        self._terms = arena.evidence(groups, self._pooled, balance)[0]
+        members = Members.find(arena.sample, arena.gaussians(arena.shrinkage.components(groups)))
+        self._claims = np.stack([members.best, members.second])
+        rows = arena.sample.relative_weights() * (arena.n_rows / arena.sample.n_rows)
+        self._doubts = rows * (members.doubt + 1e-9)
+
+    def down_to(self, n_components: int) -> Groups:
+        while (excess := len(self.groups.counts) - n_components) > 0:
+            self.merge(excess)
+        return self.groups
+
+    def merge(self, n_merges: int, max_loss: float = np.inf) -> None:
+        """The best merge, and those of the best `n_merges` that lose at most `max_loss`."""
+        (first, second), entropies = self._pairs()
+        merged = self._merged(self.groups.take(first), self.groups.take(second))
+        terms = self._arena.evidence(merged, self._pooled, self._balance)[0]
+        losses = self._terms[first] + self._terms[second] + self._overlap * entropies - terms
+        homes, touched = np.arange(len(self._terms)), set[int]()
         # A pair that shares a component with a better one waits to be scored again.
-        for pair in np.argsort(losses.round(9), kind="stable")[:n_merges]:
+        for pair in np.argsort(losses.round(4), kind="stable")[:n_merges]:
             i, j = first[pair], second[pair]
-            if not {i, j} & touched:
-                weights[i], kept[j] = pooled[pair], False
-                means[i], factors[i] = merged.means[pair], merged.factors[pair]
-                touched, n_merges = touched | {i, j}, n_merges - 1
-        components = Components.from_factors(weights[kept], means[kept], factors[kept])
-    return components
+            if not ({i, j} & touched or (touched and losses[pair] > max_loss)):
+                homes[j], self._terms[i] = i, terms[pair]
+                touched |= {i, j}
+                for whole, part in zip(self.groups, merged, strict=True):
+                    whole[i] = part[pair]
+        kept = homes == np.arange(len(homes))
+        self.groups, self._terms = self.groups.take(kept), self._terms[kept]
+        self._claims = (np.cumsum(kept) - 1)[homes][self._claims]
 
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Neighbours (2, m), and the entropy that each pair's overlap contributes."""
+        size, (best, second) = len(self._terms), self._claims
+        ends = np.append(best, np.arange(size)), np.append(second, self._nearest())
+        keys, which = np.unique(np.minimum(*ends) * size + np.maximum(*ends), return_inverse=True)
+        entropies, pairs = np.bincount(which[: len(best)], self._doubts, len(keys)), np.array(np.divmod(keys, size))
+        strengths = np.tile(np.where(pairs[0] < pairs[1], entropies, -1), 2).astype(np.float32)
+        order = np.lexsort([-strengths, pairs.ravel()])
+        owners = pairs.ravel()[order]
+        leading = order[np.arange(len(order)) - np.searchsorted(owners, owners) < _PARTNERS]
+        kept = np.zeros(len(keys), bool)
+        kept[leading % len(keys)] = kept[which[len(best) :]] = True
+        kept &= pairs[0] < pairs[1]
+        return pairs[:, kept], entropies[kept]
 
-def _neighbours(components: Components, gaussians: Gaussians, sample: LocalData) -> np.ndarray:
-    """Pairs (2, m) of each component with those that share most of its rows, or else are close."""
-    means = components.means
-    (overlaps,) = sample.fold(_overlaps, gaussians, sample.context.kernel, n_components=len(means))
-    norms = np.sqrt(overlaps.diagonal()) + 1e-9
-    closeness = overlaps / norms / norms[:, None]
-    for j, whitener in enumerate(components.whiteners):
-        closeness[:, j] += 1e-9 / (1 + np.square((means - means[j]) @ whitener.T).sum(axis=1))
-    np.fill_diagonal(closeness, -1)
-    partners = np.argsort(-closeness, axis=1)[:, : min(_PARTNERS, len(means) - 1)].tolist()
-    pairs = {(min(i, j), max(i, j)) for i, row in enumerate(partners) for j in row if i != j}
-    return np.array(sorted(pairs)).T
+    def _nearest(self) -> np.ndarray:
+        form = self._arena.family.form
+        means = self.groups.means - self.groups.means[self.groups.counts.argmax()]
+        means = (means * np.sqrt(form.diagonal(self._pooled.precision))).clip(-1e100, 1e100)
+        nearest = np.empty(len(means), np.intp)
+        for first in range(0, len(means), _MEANS_AT_ONCE):
+            distances = cdist(means[first : first + _MEANS_AT_ONCE], means, "sqeuclidean")
+            np.fill_diagonal(distances[:, first:], np.inf)
+            nearest[first : first + _MEANS_AT_ONCE] = distances.argmin(axis=1)
+        return nearest
 
-
-def _merged(components: Components, first: np.ndarray, second: np.ndarray) -> Components:
-    """For each pair, the Gaussian with its mean and covariance."""
-    weights, means, factors = components.weights, components.means, components.factors
-    pooled = weights[first] + weights[second]
-    share = (weights[second] / pooled)[:, None, None]
-    gap = (means[second] - means[first])[:, :, None]
-    within = [np.sqrt(1 - share) * factors[first], np.sqrt(share) * factors[second]]
-    roots = np.concatenate([*within, np.sqrt(share * (1 - share)) * gap], axis=2)
-    merged_factors = linalg.upper_factor(linalg.inflate(linalg.gram(roots)))
-    return Components.from_factors(pooled, means[first] + (share * gap)[:, :, 0], merged_factors)
-
-
-def _overlaps(rows: np.ndarray, weights: Any, gaussians: Gaussians, kernel: str) -> tuple:
-    shares = scoring.responsibilities(gaussians, kernel, rows)
-    return (shares.T @ (shares if weights is None else weights[:, None] * shares),)
-
-
-def _losses(
-    rows: np.ndarray,
-    weights: Any,
-    present: Gaussians,
-    merged: Gaussians,
-    first: np.ndarray,
-    second: np.ndarray,
-    kernel: str,
-) -> tuple:
-    """The log-likelihood lost by each merge, if it were the only one."""
-    log_density, shares = scoring.both(present, kernel, rows)
-    merged_log_density, ratios = scoring.both(merged, kernel, rows)
-    with np.errstate(all="ignore"):
-        ratios *= np.exp(np.minimum(merged_log_density - log_density, 600))[:, None]
-        ratios += np.maximum(1 - shares[:, first] - shares[:, second], 1e-300)
-        gains = np.log(ratios)
-    return (-(gains.sum(axis=0) if weights is None else weights @ gains),)
+    def _merged(self, a: Groups, b: Groups) -> Groups:
+        family, counts, gaps = self._arena.family, a.counts + b.counts, b.means - a.means
+        shares = b.counts / np.maximum(counts, 1e-300)
+        between = family.form.each(a.counts * shares) * family.restrict(family.form.outer(gaps, gaps))
+        # From the heavier one, since a dead component may lie far away.
+        means = np.where(shares[:, None] < 0.5, a.means + shares[:, None] * gaps, b.means - (1 - shares[:, None]) * gaps)
+        return Groups(counts, means, a.scatters + b.scatters + between)

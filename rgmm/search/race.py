@@ -1,157 +1,97 @@
-"""Which candidates to try, how long to follow each, and how to compare them.
-
-Candidates advance by EM steps on one sample. For a few steps from a rough start, that gains as
-much as L-BFGS and has a third of its overhead.
-"""
+"""The search for a given K: race varied starts, then split and merge while the evidence grows."""
 
 import itertools
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from rgmm import kernels
-from rgmm.data import LocalData
-from rgmm.data.scales import Scales
-from rgmm.model.components import Components
-from rgmm.model.objective import Evaluation, Objective
-from rgmm.search import starts
-from rgmm.search.merge import merge
-from rgmm.search.rare import with_rare_rows
+from rgmm.search.arena import Arena, Field
+from rgmm.search.merge import Merger
+from rgmm.search.shrinkage import KNOB
 from rgmm.search.split import split
+from rgmm.search.starts import VARIED_KINDS, Kind
 
 # At an effort of 1:
-_N_STARTS = 4
-_MAX_ROUNDS = 6
-_PATIENCE = 2  # rounds that return to the same cost; one that ends elsewhere counts half
+_MAX_ROUNDS = KNOB.rounds
+_PATIENCE = KNOB.patience  # rounds that return to the same evidence; one that ends lower counts half
 
-_FIRST_STEPS, _SPLIT_STEPS, _MERGED_STEPS = 4, 8, 14
-_SAME_COST = 2e-3
-_REACH = 10  # a challenger further behind than this many of its last gains is given up
-_CALM_GAIN, _OVERSHOOT = 0.03, 0.45  # once gains are this small, steps are 1/(1 − 0.45) as long
-_CHEAP_PASS = 3e6  # a sample this small costs about as much as a step's own overhead
+_FIRST_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = KNOB.first, KNOB.more, KNOB.split, KNOB.merged
+_SAME = 2e-3  # in nats per row
+_SEPARATED = 0.03  # the responsibilities' entropy per row
+_MAX_VALUES = 2**22  # in any one array of the starts that advance together
 
 
-class Search:
+@dataclass(frozen=True)
+class Race:
     """`effort` multiplies the number of starts and of rounds of moves; 0 is a single start."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        scales: Scales,
-        kinds: tuple[str, ...],
-        effort: float,
-        max_steps: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self._objective, self._scales, self._kinds = _blurred(objective, scales), scales, kinds
-        self._effort, self._max_steps, self._rng = effort, max_steps, rng
-        self._n_components = len(objective.penalizer.zeta)
+    arena: Arena
+    kinds: Sequence[Kind]
+    effort: float
+    rng: np.random.Generator
 
-    def run(self) -> Components:
-        data = self._objective.data
-        shape = self._n_components, data.n_features
-        size = max(starts.sample_size(*shape), int(_CHEAP_PASS / kernels.row_work(*shape)))
-        self._use(data.sample(size, self._rng))
-        if self._n_components == 1 or not self._effort or not self._max_steps:
-            return self._starter.start(self._kinds[0])
-        best = self._improve(*self._race(self._starts()))
-        if size < data.n_rows and (widened := with_rare_rows(self._sample, data, best)):
-            self._use(widened)
-            best = self._improve(*self._race([best, *self._starts()]))
-        return best
+    def run(self, n_components: int, rival: Field | None = None) -> Field:
+        if n_components == 1 or not self.effort:
+            return self.arena.advance(self.start(n_components), _FIRST_STEPS * (n_components > 1))
+        arena, n_starts = self.arena, math.ceil(len(VARIED_KINDS) * self.effort)
+        kinds, d = list(itertools.islice(itertools.cycle(self.kinds), n_starts)), arena.sample.n_features
+        size = d * max(n_components * arena.family.form.order(d), min(arena.sample.n_rows, 1024))
+        n_together, best, agreed = max(_MAX_VALUES // size, 1), rival, False
+        for first in range(0, n_starts, n_together):
+            best, agreed = self._heat(kinds[first : first + n_together], n_components, best)
+        assert best is not None
+        if agreed and best.entropy[0] < _SEPARATED * arena.n_rows:
+            return best
+        return self.improve(best, failures=float(agreed))
 
-    def _use(self, sample: LocalData) -> None:
-        self._sample = sample
-        self._starter = starts.Starter(sample, self._n_components, self._scales, self._rng)
+    def start(self, n_components: int) -> Field:
+        starts = self.arena.starter.starts(self.kinds[:1], n_components, self.rng)
+        return self.arena.enter(starts, hard=True)
 
-    def _starts(self) -> list[Components]:
-        kinds = itertools.islice(itertools.cycle(self._kinds), math.ceil(_N_STARTS * self._effort))
-        return [self._starter.start(kind) for kind in kinds]
+    def _heat(self, kinds: Sequence[Kind], n_components: int, rival: Field | None) -> tuple[Field, bool]:
+        """Successive halving. Return the winner, and whether others reached the same evidence."""
+        arena, tied = self.arena, np.array([kind.tied for kind in kinds])
+        field = arena.enter(arena.starter.starts(kinds, n_components, self.rng), hard=True)
+        field = arena.advance(field, 1, tied)
+        if rival is None and (winner := self._plain_winner(field)):
+            return winner, True
+        field = arena.advance(arena.advance(field, _FIRST_STEPS - 1, tied), 2)
+        field, agreed = field if rival is None else rival + field, False
+        while (size := len(field.entropy)) > 1:
+            ranks = arena.rank(field)
+            order = np.argsort(-ranks, kind="stable")
+            agreed = ranks[order[0]] - ranks[order[1]] < _SAME
+            field = arena.advance(field.take(order[: size // 2]), _LATER_STEPS)
+        return field, agreed
 
-    def _race(self, candidates: list[Components]) -> tuple[Evaluation, bool]:
-        """Successive halving. Return the winner, and whether the runner-up had the same cost."""
-        field, n_steps = [self._evaluate(each) for each in candidates], _FIRST_STEPS
-        agreed = False
-        while len(field) > 1:
-            field = sorted((self._advance(each, n_steps) for each in field), key=self._rank)
-            agreed = self._rank(field[1]) - self._rank(field[0]) < _SAME_COST
-            field, n_steps = field[: len(field) // 2], n_steps + 2
-        return self._advance(field[0], n_steps), agreed
+    def _plain_winner(self, field: Field) -> Field | None:
+        """The best start, if half of them at once agree on separated clusters."""
+        scores, n_rows = field.log_likelihood, self.arena.n_rows
+        if 2 * np.count_nonzero(field.entropy < _SEPARATED * n_rows) < max(len(scores), 3):
+            return None
+        best = self.arena.rank(field).argmax(keepdims=True)
+        shares = np.sort(field.groups.counts, axis=1) / n_rows
+        same = (np.abs(shares - shares[best]).sum(axis=1) < 0.01) & (abs(scores - scores[best]) < 0.5 * n_rows)
+        plain = 2 * same.sum() >= len(scores) and field.entropy[best] < _SEPARATED * n_rows
+        return field.take(best) if plain and field.groups.counts[best].min() > 1.5 else None
 
-    def _improve(self, best: Evaluation, agreed: bool) -> Components:
+    def improve(self, best: Field, failures: float = 0.0) -> Field:
         """Split components, let the halves settle, and merge back to K: as many moves at once."""
-        failures, n_new = float(agreed), self._n_components
-        for _ in range(math.ceil(_MAX_ROUNDS * self._effort)):
-            try:
-                more = split(best.components, n_new, self._sample, self._scales.widths, self._rng)
-                more = self._advance(self._evaluate(more), _SPLIT_STEPS).components
-                fewer = self._evaluate(merge(more, n_new, self._sample, self._optimism))
-                challenger = self._advance(fewer, _MERGED_STEPS, rival=self._rank(best))
-            except np.linalg.LinAlgError:  # without a prior, a half can collapse
-                continue
-            gain = self._rank(best) - self._rank(challenger)
-            best = challenger if gain > 0 else best
-            if gain < -_SAME_COST:
+        arena, n_components = self.arena, best.groups.counts.shape[1]
+        rank, n_new = arena.rank(best)[0], n_components
+        for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
+            more = arena.advance(arena.revive(split(arena, best.groups.take(0), n_new, self.rng)), _SPLIT_STEPS)
+            merger = Merger(arena, more.groups.take(0), arena.balance, arena.overlap)
+            challenger = arena.advance(arena.revive(merger.down_to(n_components)), _MERGED_STEPS)
+            gain = arena.rank(challenger)[0] - rank
+            if gain > 0:
+                best, rank = challenger, rank + gain
+            if gain < -_SAME:
                 failures, n_new = failures + 0.5, max(2 * n_new // 3, 1)
             else:
-                failures = 0 if gain > _SAME_COST else failures + 1
-            if failures >= _PATIENCE * self._effort:
+                failures = 0 if gain > _SAME else failures + 1
+            if failures >= _PATIENCE * self.effort:
                 break
-        return best.components
-
-    def _on_sample(self, components: Components) -> Objective:
-        """The objective on the sample, for any number of components."""
-        penalizer, n_components = self._objective.penalizer, len(components.means)
-        if n_components != self._n_components:
-            penalizer = penalizer._replace(zeta=np.resize(penalizer.zeta, n_components))
-        return Objective(self._sample, penalizer, self._objective.total)
-
-    def _evaluate(self, components: Components) -> Evaluation:
-        return self._on_sample(components).evaluate(components)
-
-    def _advance(self, at: Evaluation, n_steps: int, rival: float = math.inf) -> Evaluation:
-        objective, gain = self._on_sample(at.components), math.inf
-        for _ in range(min(n_steps, self._max_steps)):
-            hopeless = rival < math.inf and 0 < _REACH * gain < self._rank(at) - rival
-            if at.cost == math.inf or abs(gain) < 1e-5 or hopeless:
-                break
-            overshoot = 0 < gain < _CALM_GAIN
-            try:
-                inertia = 1e-12 * objective.total - _OVERSHOOT * at.counts if overshoot else None
-                after = objective.evaluate(objective.em_step(at, inertia))
-                gain = at.cost - after.cost
-            except np.linalg.LinAlgError:
-                gain = -math.inf
-            if gain > 0:
-                at = after
-            elif not overshoot:
-                break
-        return at
-
-    def _rank(self, at: Evaluation) -> float:
-        """Rounded, so that round-off does not choose between two copies of one optimum."""
-        if self._objective.penalizer.collapsed(at.components, self._scales):
-            return math.inf
-        return round(at.cost + float(self._optimism(at.components.weights).sum()), 7)
-
-    def _optimism(self, weights: np.ndarray) -> np.ndarray:
-        """What small components gain per row by fitting their own noise, as in AICc.
-
-        It is capped for each row, so that a lone outlier can still earn a component.
-        """
-        d, n_rows = self._sample.n_features, self._sample.size
-        counts = weights * n_rows
-        excess = d * (d + 3) / 2 * (d + 2) / np.maximum(counts - d - 2, 1e-9)
-        return 1.5 * np.minimum(excess, 10 * d * counts) / n_rows
-
-
-def _blurred(objective: Objective, scales: Scales) -> Objective:
-    """The objective with each value spread over its rounding interval.
-
-    Otherwise a component flattened onto one tied value would outrank any real cluster.
-    """
-    penalizer = objective.penalizer
-    if not penalizer.bounds_covariances:  # a ridge would hide a collapse from the ranking
-        return objective
-    ridge = np.maximum(penalizer.ridge, scales.steps**2 / 12)
-    return objective._replace(penalizer=penalizer._replace(ridge=ridge))
+        return best

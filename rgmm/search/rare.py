@@ -1,43 +1,47 @@
 """Find the far rows that a sample missed, in one pass that keeps nothing of the other rows."""
 
-from typing import Any
-
 import numpy as np
 
 from rgmm.data import Data, LocalData
-from rgmm.kernels import Gaussians
-from rgmm.model import scoring
-from rgmm.model.components import Components
+from rgmm.data.base import joined
+from rgmm.kernels import Block, Gaussians, Kernel
 
 _NEGLIGIBLE = 0.05  # in nats per row
 
 
-def with_rare_rows(sample: LocalData, data: Data, fitted: Components) -> LocalData | None:
-    """The sample plus the rows that `fitted` explains far worse, or `None` if they don't matter."""
-    gaussians, kernel = fitted.gaussians(), data.context.kernel
-    threshold = scoring.log_density(gaussians, kernel, sample.rows).min() - (10 + data.n_features)
-    limit = sample.n_rows // 8 + 1
-    arguments = gaussians, kernel, threshold, limit
-    loss, parts = data.fold(_rare_rows, *arguments, n_components=len(fitted.means))
+def with_rare_rows(sample: LocalData, data: Data, gaussians: Gaussians) -> LocalData | None:
+    """The sample plus the rows that are explained far worse, or `None` if they don't matter."""
+    kernel, usual = data.context.kernel, sample.weighted_block()
+    threshold = kernel.score(sample.rows, gaussians, "log_density").log_density.min()
+    arguments = kernel, gaussians, threshold - (10 + data.n_features), sample.n_rows // 8 + 1
+    loss, worst = data.fold(_rare_rows, *arguments, work=gaussians.row_work)
     if loss < _NEGLIGIBLE * data.total:
         return None
-    rare = _worst(np.vstack(parts), limit)
-    rest = max(data.total - rare[:, -2].sum(), 0)
-    weights = np.append(sample.relative_weights() * (rest / sample.n_rows), rare[:, -2])
-    return LocalData(np.vstack([sample.rows, rare[:, :-2]]), weights, 1.0, data.context)
+    rows, weights = np.ascontiguousarray(worst.lines[:, :-2]), worst.lines[:, -2]
+    rare = Block(rows, weights, np.full(len(rows), -1))
+    assert usual.weights is not None
+    # In units of a sampled row. The rare ones together count as one at least, or they would look dead.
+    unit = sample.total / sample.size
+    rare = rare._replace(weights=weights / min(unit, weights.sum()))
+    return joined(data.context, usual._replace(weights=usual.weights / unit), rare)
+
+
+class _Worst:
+    """The lines of [row, weight, loss] with the largest losses, in their own order."""
+
+    def __init__(self, lines: np.ndarray, limit: int) -> None:
+        self.lines = lines[np.sort(np.argsort(-lines[:, -1], kind="stable")[:limit])]
+        self._limit = limit
+
+    def __add__(self, other: "_Worst") -> "_Worst":
+        return _Worst(np.vstack([self.lines, other.lines]), self._limit)
 
 
 def _rare_rows(
-    rows: np.ndarray, weights: Any, gaussians: Gaussians, kernel: str, threshold: float, limit: int
-) -> tuple[float, list[np.ndarray]]:
-    """The total loss, and lines of [row, weight, loss] in a list, which folding concatenates."""
-    weights = np.ones(len(rows)) if weights is None else weights
-    losses = weights * (threshold - scoring.log_density(gaussians, kernel, rows))
+    block: Block, kernel: Kernel, gaussians: Gaussians, threshold: float, limit: int
+) -> tuple[float, _Worst]:
+    weights = np.ones(len(block.rows)) if block.weights is None else block.weights
+    losses = weights * (threshold - kernel.score(block.rows, gaussians, "log_density").log_density)
     rare = np.flatnonzero(losses > 0)
-    lines = np.column_stack([rows[rare], weights[rare], losses[rare]])
-    return float(losses[rare].sum()), [_worst(lines, limit)] if len(rare) else []
-
-
-def _worst(lines: np.ndarray, limit: int) -> np.ndarray:
-    """The lines of the largest losses, in their own order."""
-    return lines[np.sort(np.argsort(-lines[:, -1], kind="stable")[:limit])]
+    lines = np.column_stack([block.rows[rare], weights[rare], losses[rare]])
+    return float(losses[rare].sum()), _Worst(lines, limit)

@@ -1,88 +1,101 @@
-"""Cut components in two, or seed a new one among a component's rows."""
-
-from functools import partial
+"""Cut every component's rows in two, all in one array operation."""
 
 import numpy as np
 
-from rgmm import kernels
-from rgmm.data import LocalData
-from rgmm.model import linalg, scoring
 from rgmm.model.components import Components
+from rgmm.search.arena import Arena
+from rgmm.search.members import Members
+from rgmm.search.shrinkage import Groups
 
-_MEMBER_SHARE = 0.05
-_CUT_ROWS = 512
+_CUT_ROWS, _CUT_ROWS_PER_COLUMN = 256, 10
+_TWO_MEANS_STEPS = 3
 _NOISE = 0.05  # in nats per row: cuts that promise about the same take turns
 
 
-def split(
-    components: Components,
-    n_new: int,
-    sample: LocalData,
-    widths: np.ndarray,
-    rng: np.random.Generator,
-) -> Components:
-    """Cut `n_new` different components, the heavy ones more often."""
-    n_old, d = components.means.shape
-    score = partial(scoring.responsibilities, components.gaussians(), sample.context.kernel)
-    shares = sample.map_rows(score, kernels.row_work(n_old, d), (n_old,))
-    row_weights = sample.relative_weights()
-    odds = np.sqrt(components.weights) + 1e-9
-    parents = rng.choice(n_old, n_new, replace=False, p=odds / odds.sum())
-    order = np.append(np.arange(n_old), parents)
-    weights = components.weights[order]
-    means, factors = components.means[order], components.factors[order]
-    for child, parent in enumerate(parents, n_old):
-        factor, pair = components.factors[parent], [parent, child]
-        members = np.flatnonzero(shares[:, parent] > _MEMBER_SHARE)
-        if len(members) < 2:
-            weights[pair] /= 2
-            continue
-        members = members[:: len(members) // max(_CUT_ROWS, 40 * d) + 1]
-        z = (sample.rows[members] - means[parent]) @ components.whiteners[parent].T
-        member_weights = shares[members, parent] * row_weights[members]
-        longest = np.linalg.eigh(linalg.gram(factor.T / widths))[1][:, -1]
-        parts, roots = _best_cut(z, member_weights, _cuts(z, member_weights, longest, rng), rng)
-        weights[pair] *= parts
-        means[pair] += roots[:, :d, d] @ factor.T
-        factors[pair] = factor @ roots[:, :d, :d]
-    return Components.from_factors(weights, means, factors)
+def halves(arena: Arena, groups: Groups, rng: np.random.Generator) -> tuple[Groups, np.ndarray]:
+    """Each group's two halves (K, 2), and the gain in nats per row that the cut promises."""
+    family, form = arena.family, arena.family.form
+    components = arena.shrinkage.components(groups)
+    offsets, weights = _members(arena, components)
+    z = form.apply_to_rows(components.whiteners, offsets)
+    cuts = _planes(np.stack([offsets / arena.starter.spreads, z]), weights, rng)
+    if not family.shares_volume:
+        cuts = np.concatenate([cuts, _balls(z, weights, rng)])
+    sides = np.stack([cuts, ~cuts], axis=2) * weights[:, None]  # (cut, K, side, row)
+    counts = sides.sum(axis=-1) + 1e-9
+    shifts = sides @ z / counts[..., None]
+    inside = np.stack([form.scatter(z * np.sqrt(side)[..., None]) for side in sides[:, :, 0]])
+    whole = form.scatter(z * np.sqrt(weights)[..., None])
+    scatters = np.stack([inside, whole - inside], axis=2)
+    scatters -= form.each(counts) * form.outer(shifts, shifts)
+    scatters = family.restrict(form.inflate(scatters, whole[:, None]))
+
+    # The parent's shape keeps a small half's covariance regular.
+    d, shares = z.shape[-1], counts / counts.sum(axis=-1, keepdims=True)
+    strength = form.order(d) + 1
+    shrunk = (scatters + form.from_diagonal(np.full(d, strength))) / form.each(counts + strength)
+    gains = (shares * (np.log(shares) - form.log_determinant(form.factor(shrunk)))).sum(axis=-1)
+    gains -= 1e3 * (shares.min(axis=-1) < 1e-6) + _NOISE * np.log(rng.exponential(size=gains.shape))
+    best = gains.argmax(axis=0), np.arange(len(z))
+    factors, sizes = components.factors[:, None], shares[best] * groups.counts[:, None]
+    means = groups.means[:, None] + form.apply(factors, shifts[best])
+    scatters = form.congruence(factors, scatters[best] * form.each(sizes / counts[best]))
+    return Groups(sizes, means, scatters), gains[best]
 
 
-def _cuts(
-    z: np.ndarray, weights: np.ndarray, longest: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Six ways to divide whitened rows, as masks.
-
-    Four are planes: across the longest axis, the axis of least kurtosis, that of most skew, and
-    a random one. Two are balls: the core against the tails, and a random row's neighbours.
-    """
-    n, d = z.shape
-    radii = np.einsum("ni,ni->n", z, z)
-    tempered = z.T * (weights * np.minimum(radii, 4 * d))
-    flattest = np.linalg.eigh(tempered @ z)[1][:, 0]
-    row = z[rng.integers(n)]
-    normals = np.stack([longest, flattest, tempered.sum(axis=1), row])
-    normals *= np.where(normals @ row < 0, -1, 1)[:, None]  # an eigenvector's sign is arbitrary
-    heights = normals @ z.T
-    from_row = radii - 2 * heights[-1]
-    # The margins keep rows that lie exactly on a boundary on one side of it, in any units.
-    core = radii < np.partition(radii, n // 2)[n // 2] - 1e-6
-    near = from_row < np.partition(from_row, n // 5)[n // 5] + 1e-6
-    return np.vstack([heights > 1e-6, core, near])
+def split(arena: Arena, groups: Groups, n_new: int, rng: np.random.Generator) -> Groups:
+    """Cut `n_new` of the groups, the heavy and promising ones more often."""
+    parts, gains = halves(arena, groups, rng)
+    odds = np.log(groups.counts + 1e-9) / 2 + np.minimum(gains, 1) * 4 + rng.gumbel(size=len(gains))
+    cut = np.zeros(len(gains), bool)
+    cut[np.argsort(-odds)[:n_new]] = True
+    joined = zip(groups.take(~cut), parts.take(cut), strict=True)
+    return Groups(*(np.concatenate([kept, new[:, 0], new[:, 1]]) for kept, new in joined))
 
 
-def _best_cut(
-    z: np.ndarray, weights: np.ndarray, cuts: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """For the cut of highest likelihood, its halves' shares and factors [[C, μ], [0, 1]]."""
-    y = np.column_stack([z, np.ones(len(z))])
-    weighted, size = y.T * weights, y.shape[1]
-    whole, insides = weighted @ y, np.stack([(weighted * inside) @ y for inside in cuts])
-    # Two rows' worth of the parent keeps a small half's covariance regular.
-    moments = linalg.inflate(np.stack([insides, whole - insides], axis=1) + 2 * np.eye(size), whole)
-    counts = moments[..., -1, -1]
-    roots = linalg.upper_factor(moments / counts[..., None, None])
-    parts = counts / counts.sum(axis=1, keepdims=True)
-    gains = (parts * (np.log(parts) - np.log(linalg.diagonal(roots)).sum(axis=2))).sum(axis=1)
-    best = np.argmax(gains + _NOISE * rng.gumbel(size=len(gains)))
-    return parts[best], roots[best]
+def _members(arena: Arena, components: Components) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets (K, n, d) of some of each component's rows. Padding has a weight of 0."""
+    sample, (n_components, d) = arena.sample, components.means.shape
+    best = Members.find(sample, arena.gaussians(components)).best
+    counts, order = np.bincount(best, minlength=n_components), np.argsort(best, kind="stable")
+    wanted = max(_CUT_ROWS, _CUT_ROWS_PER_COLUMN * arena.family.form.order(d))
+    length = min(counts.max(), wanted, 3 * sample.n_rows // n_components + 2)
+    steps = np.arange(length) * np.maximum(counts, length)[:, None] // length
+    present = steps < counts[:, None]
+    indices = order[np.where(present, (np.cumsum(counts) - counts)[:, None] + steps, 0)]
+    offsets = sample.rows[indices] - components.means[:, None]
+    offsets[np.isnan(offsets) | ~present[..., None]] = 0
+    weights = sample.relative_weights()[indices] * present
+    return offsets, weights * (arena.n_rows / sample.n_rows)
+
+
+def _pick(odds: np.ndarray, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
+    """Indices along the last axis, in proportion to the odds."""
+    ends = np.cumsum(odds, axis=-1)[..., None, :]
+    return (ends < rng.random((*size, 1)) * ends[..., -1:]).sum(axis=-1)
+
+
+def _planes(views: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Masks (4, K, n) from two runs of 2-means on each of two views (2, K, n, d) of the rows."""
+    picked = _pick(weights * np.einsum("vkni,vkni->vkn", views, views), rng, (*views.shape[:2], 2))
+    normals, levels = np.take_along_axis(views, picked[..., None], axis=2), np.zeros((1, 1))
+    columns, weights = views.swapaxes(2, 3), weights[:, None]
+    total, mass = weights @ views, weights.sum(axis=-1, keepdims=True)
+    for _ in range(_TWO_MEANS_STEPS):
+        inside = (normals @ columns > levels) * weights
+        count, sums = inside.sum(axis=-1, keepdims=True), inside @ views
+        near, far = sums / (count + 1e-9), (total - sums) / np.maximum(mass - count, 1e-9)
+        normals = near - far
+        # The margin keeps rows that lie exactly on a boundary on one side of it, in any units.
+        levels = (normals * (near + far + 1e-6 * normals)).sum(axis=-1, keepdims=True) / 2
+    return (normals @ columns > levels).swapaxes(1, 2).reshape(4, *views.shape[1:3])
+
+
+def _balls(z: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Masks (2, K, n): the core against the tails, and a random row's neighbours."""
+    radii, each = np.einsum("kni,kni->kn", z, z), np.arange(len(z))
+    row = z[each, _pick(weights, rng, (len(z), 1))[:, 0]]
+    distances = np.stack([radii, radii - 2 * (z @ row[..., None])[..., 0]])
+    distances[:, weights == 0] = np.inf
+    ranks = np.count_nonzero(weights, axis=1) // np.array([[2], [5]])
+    return distances < np.sort(distances)[[[0], [1]], each, ranks][..., None] - 1e-6

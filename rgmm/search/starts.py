@@ -1,128 +1,130 @@
-"""Starting mixtures of several kinds, each made from a partition of a sample."""
+"""Starts of several kinds. Each is a mixture whose E-step marks out a partition of the rows."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from rgmm.data import LocalData
 from rgmm.data.scales import Scales
-from rgmm.model import linalg
 from rgmm.model.components import Components
-
-SKLEARN_KINDS = ("kmeans", "k-means++", "random", "random_from_data")
-# Each suits other data: blobs, one centre at many scales, stripes, and outliers.
-VARIED_KINDS = ("kmeans", "shells", "whitened", "random_from_data")
+from rgmm.model.families import Family
+from rgmm.search import kmeans
 
 MAX_SAMPLE_VALUES = 2**24
-_LLOYD_STEPS = 4
+_LLOYD_STEPS = 8
+_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
+_SHARPNESS = 0.1  # a start's deviation, as a share of its clusters'
 
 
-def sample_size(n_components: int, n_features: int) -> int:
+class Kind(NamedTuple):
+    method: str  # one of `SKLEARN_METHODS`, or "shells"
+    view: str = "standardized"  # of the columns; or "ranged", or "whitened"
+    tied: bool = False  # whether its first steps share one covariance
+
+
+SKLEARN_METHODS = ("kmeans", "k-means++", "random", "random_from_data")
+# Blobs in two scalings, each also as ellipses of one shape; stripes; one centre at many scales.
+VARIED_KINDS = (
+    Kind("kmeans"),
+    Kind("kmeans", "ranged", tied=True),
+    Kind("kmeans", "whitened"),
+    Kind("shells", "whitened"),
+    Kind("kmeans", "ranged"),
+    Kind("kmeans", tied=True),
+)
+
+
+def sample_size(family: Family, n_components: int, d: int) -> int:
     """Enough rows to tell good mixtures from poor ones."""
-    wanted = max(20 * n_components * (n_features + 1), 2048)
-    return min(wanted, max(MAX_SAMPLE_VALUES // n_features, 4 * n_components))
+    wanted = max(20 * n_components * (max(family.form.order(d), 2) + 1), 2048)
+    return min(wanted, max(MAX_SAMPLE_VALUES // d, 4 * n_components))
 
 
 class Starter:
-    def __init__(
-        self, sample: LocalData, n_components: int, scales: Scales, rng: np.random.Generator
-    ) -> None:
-        self._rows, self._n_components = sample.rows, n_components
-        self._scales, self._rng = scales, rng
-        self._weights = sample.relative_weights()
+    def __init__(self, sample: LocalData, family: Family, scales: Scales) -> None:
+        self._sample, self._family, self._scales = sample, family.unshared, scales
+        rows = scales.standardize(sample.rows[:: sample.n_rows // 2048 + 1])
+        lengths = np.einsum("ni,ni->n", rows, rows)
+        # Outliers must set no spread. The margin keeps every row of a table that has none.
+        rows = rows[lengths <= 25 * max(np.sort(lengths)[int(0.95 * (len(rows) - 1))], 1.0)]
+        self._middle = rows.mean(axis=0)
+        self.bulk = rows - self._middle
 
-    def start(self, kind: str) -> Components:
-        if kind == "random":
-            labels = self._rng.integers(self._n_components, size=len(self._rows))
-        elif kind == "shells":
-            labels = self._shells()
-        else:
-            points = self._whitened if kind == "whitened" else self._standardized
-            centres = self._seeds(points, spread=kind != "random_from_data")
-            for _ in range(_LLOYD_STEPS if kind in ("kmeans", "whitened") else 0):
-                centres = self._centres(points, _nearest(points, centres), centres)
-            labels = _nearest(points, centres)
-        return self.from_labels(labels)
+    def starts(self, kinds: Sequence[Kind], n_components: int, rng: np.random.Generator) -> Components:
+        """One mixture for each kind, along a first axis."""
+        form, sample = self._family.form, self._sample
+        size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * n_components)
+        indices, weights, _ = sample.draw(size, rng)
+        weights = np.ones(len(indices)) if weights is None else weights / weights.mean()
+        axes = np.stack([self._axes(kind.view) for kind in kinds])
+        rows = self._scales.standardize(sample.rows[indices]) - self._middle
+        points = form.apply_to_rows(form.invert(axes), rows).clip(-1e6, 1e6)
+        methods = np.array([kind.method for kind in kinds])
+        spread, moved = (methods == "kmeans") | (methods == "k-means++"), methods == "kmeans"
+        centres = kmeans.seed(points, weights, n_components, spread, rng)
+        if moved.any():
+            centres[moved] = kmeans.lloyd(points[moved], weights, centres[moved], _LLOYD_STEPS)
+        deviations = self._sharp(points, centres)
+        for i in np.flatnonzero(methods == "random"):  # nearly equal shares of every row
+            centres[i], deviations[i] = centres[i] * 0.1, 1
+        for i in np.flatnonzero(methods == "shells"):
+            centres[i], deviations[i] = 0, _radii(points[i], n_components, rng)
+        return self._mixtures(axes, centres, deviations)
 
-    def nearest(self, means: np.ndarray) -> np.ndarray:
-        """The label of each row's closest mean."""
-        return _nearest(self._standardized, self._scales.standardize(means) / self._spreads)
+    def around(self, means: np.ndarray) -> Components:
+        """One mixture, along a first axis, that gives each row to the nearest of these means."""
+        form, axes = self._family.form, self._axes("standardized")[None]
+        inverse, centres = form.invert(axes), self._scales.standardize(means) - self._middle
+        points, centres = (form.apply_to_rows(inverse, each) for each in (self.bulk, centres))
+        return self._mixtures(axes, centres, self._sharp(points, centres))
 
-    def from_labels(self, labels: np.ndarray) -> Components:
-        """One Gaussian for each group of rows, with one more row's worth of a typical group."""
-        n_components, d = self._n_components, self._rows.shape[1]
-        counts, means = np.zeros(n_components), np.empty((n_components, d))
-        scatters = np.tile(self._scales.covariance, (n_components, 1, 1))
-        for j in range(n_components):
-            members = np.flatnonzero(labels == j)
-            if not len(members):
-                means[j] = self._rows[self._rng.integers(len(self._rows))]
-                continue
-            weights, first = self._weights[members], self._rows[members[0]]
-            offsets = self._rows[members] - first
-            counts[j] = weights.sum()
-            shift = weights @ offsets / counts[j]
-            means[j] = first + shift
-            scatters[j] += linalg.gram((offsets - shift).T * np.sqrt(weights))
-        covariances = scatters / (counts + 1)[:, None, None]
-        # A group of fewer than d rows would be too flat ever to attract another row.
-        order = np.argsort((linalg.diagonal(covariances) / self._scales.widths**2).sum(axis=1))
-        median = order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2 - 1e-6)]
-        covariances += covariances[median] / (counts + 1)[:, None, None]
-        covariances += np.diag(self._scales.floor)
-        factors = linalg.upper_factor(linalg.inflate(covariances))
-        return Components.from_factors(counts + 0.01, means, factors)
+    def _sharp(self, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Deviations (C, K) well below the typical distance from a point to its centre."""
+        points = points[:, :: points.shape[1] // 64 + 1]
+        own = np.take_along_axis(centres, kmeans.nearest(points, centres)[..., None], axis=1)
+        squares = np.sort(np.square(points - own).mean(axis=2), axis=1)[:, points.shape[1] // 2]
+        deviations = _SHARPNESS * np.sqrt(np.maximum(squares, 1e-6))
+        return deviations[:, None].repeat(centres.shape[1], axis=1)
+
+    def _mixtures(self, axes: np.ndarray, centres: np.ndarray, deviations: np.ndarray) -> Components:
+        form, scales = self._family.form, self._scales
+        means = scales.centre + scales.widths * (form.apply_to_rows(axes, centres) + self._middle)
+        axes = form.transpose(form.scale_columns(form.transpose(axes), scales.widths))
+        factors = form.each(deviations) * axes[:, None]
+        return Components.from_factors(self._family, np.ones(deviations.shape), means, factors)
+
+    def _axes(self, view: str) -> np.ndarray:
+        """The factor A, in units of the widths, for which A⁻¹ x is that view of a row."""
+        if view == "whitened" and self._family.form.order(self.bulk.shape[1]) > 1:
+            return self._whitening
+        widths = self._scales.widths
+        variances = self._ranges**2 / 12 if view == "ranged" else self._variances
+        return self._family.form.from_diagonal(np.sqrt(self._family.restrict(variances * widths**2)) / widths)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """Each column's deviation in the data's units."""
+        return self._family.form.diagonal(self._axes("standardized")) * self._scales.widths
 
     @cached_property
-    def _bulk(self) -> np.ndarray:
-        """The rows with the farthest pulled in, so that outliers set no spread."""
-        rows = self._scales.standardize(self._rows[:: len(self._rows) // 2048 + 1])
-        lengths = np.linalg.norm(rows, axis=1)
-        limit = max(np.sort(lengths)[int(0.95 * (len(rows) - 1))], 1.0)
-        rows *= (limit / np.maximum(lengths, limit))[:, None]
-        return rows - rows.mean(axis=0)
+    def _variances(self) -> np.ndarray:
+        return np.maximum(np.einsum("ni,ni->i", self.bulk, self.bulk) / len(self.bulk), 1e-2)
 
     @cached_property
-    def _spreads(self) -> np.ndarray:
-        return np.maximum(self._bulk.std(axis=0), 0.1)
+    def _ranges(self) -> np.ndarray:
+        return np.maximum(self.bulk.max(axis=0) - self.bulk.min(axis=0), 1)
 
     @cached_property
-    def _standardized(self) -> np.ndarray:
-        return self._scales.standardize(self._rows) / self._spreads
-
-    @cached_property
-    def _whitened(self) -> np.ndarray:
-        correlation = linalg.gram((self._bulk / self._spreads).T) / len(self._bulk)
-        factor = linalg.upper_factor(correlation + 1e-6 * np.eye(len(correlation)))
-        return self._standardized @ linalg.invert_upper(factor).T
-
-    def _seeds(self, points: np.ndarray, *, spread: bool) -> np.ndarray:
-        """Distinct random rows; with `spread`, k-means++ picks them by squared distance."""
-        seeds, gaps = np.empty((self._n_components, points.shape[1])), np.ones(len(points))
-        for j in range(self._n_components):
-            odds = np.cumsum(self._weights * (gaps if spread else gaps > 0))
-            seeds[j] = points[np.searchsorted(odds, self._rng.random() * odds[-1])]
-            distances = cdist(seeds[j : j + 1], points, "sqeuclidean")[0]
-            gaps = np.minimum(gaps, distances) if j else distances
-        return seeds
-
-    def _centres(self, points: np.ndarray, labels: np.ndarray, old: np.ndarray) -> np.ndarray:
-        members = (labels == np.arange(self._n_components)[:, None]) * self._weights
-        counts = members.sum(axis=1, keepdims=True)
-        return np.divide(members @ points, counts, out=old.copy(), where=counts > 0)
-
-    def _shells(self) -> np.ndarray:
-        """Groups of random sizes by distance from the centre."""
-        order = np.argsort(np.linalg.norm(self._whitened, axis=1).astype(np.float32), kind="stable")
-        ends = np.cumsum(self._rng.dirichlet(np.full(self._n_components, 10.0)))[:-1]
-        labels = np.empty(len(order), dtype=int)
-        labels[order] = np.searchsorted(ends * len(order), np.cumsum(self._weights[order]))
-        return labels
+    def _whitening(self) -> np.ndarray:
+        form, (n_rows, d) = self._family.form, self.bulk.shape
+        prior = form.from_diagonal(self._variances) * (1e-6 * n_rows + d * min(d / n_rows, 1))
+        return form.factor((form.scatter(self.bulk) + prior) / n_rows)
 
 
-def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    distances = points @ (-2 * centres.T)
-    # The offsets settle exact ties, as on a lattice, the same way in any units.
-    distances += (centres * centres).sum(axis=1) + 1e-6 * np.arange(len(centres))
-    return distances.argmin(axis=1)
+def _radii(points: np.ndarray, n_components: int, rng: np.random.Generator) -> np.ndarray:
+    """Deviations that match random quantiles of the distance from the centre."""
+    squares = np.sort(np.square(points).mean(axis=1))
+    quantiles = (np.arange(n_components) + rng.uniform(0.2, 0.8, n_components)) / n_components
+    return np.sqrt(np.maximum(squares[(quantiles * len(squares)).astype(int)], 1e-6))

@@ -1,0 +1,55 @@
+"""Whatever the user passes as X becomes a 2-D array of numbers. Its values are checked later."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from sklearn.utils import check_array
+
+from rgmm.data.columns import MISSING_REMEDY, Columns
+
+# pandas, Dask and the like are optional, and share no typed interface.
+TableLike: TypeAlias = Any  # an array, memory map, list of rows, DataFrame or Dask collection
+Table: TypeAlias = Any  # a NumPy or Dask array
+
+_DATES = "X holds dates or durations. Convert them to numbers, such as seconds."
+
+
+def is_dask(X: TableLike) -> bool:
+    return hasattr(X, "__dask_graph__") and not hasattr(X, "dims")  # xarray objects have both
+
+
+def column_names(X: TableLike) -> tuple[str, ...] | None:
+    """As in scikit-learn, a frame has names only if all are strings."""
+    names = tuple(getattr(X, "columns", ()))
+    return tuple(map(str, names)) if names and all(isinstance(n, str) for n in names) else None
+
+
+def as_table(X: TableLike, *, missing: bool = False) -> Table:
+    """An array is not copied. If values may be `missing`, masked ones and NA become NaN."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return X
+    dtypes = list(getattr(X, "dtypes", ())) if hasattr(X, "columns") else []
+    if any(getattr(dtype, "kind", "") in ("m", "M") for dtype in dtypes):
+        raise ValueError(_DATES)
+    if is_dask(X):
+        from rgmm.data import distributed
+
+        return distributed.as_array(X)
+    if hasattr(X, "iloc") and any(dtype == np.dtype(object) for dtype in dtypes):
+        X = X.where(X.notna(), np.nan)  # NA in a column of objects is no number
+    if isinstance(X, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in X):
+        X = np.ma.array(X)
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        if not missing:
+            row, *rest = np.argwhere(np.ma.getmaskarray(X))[0]
+            where = "".join(f", {Columns().describe(column)}" for column in rest[:1])
+            raise ValueError(f"X has a masked value at row {row}{where}. {MISSING_REMEDY}")
+        X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
+    if isinstance(X, np.ndarray):
+        X = np.asarray(X)
+        if X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+            return X
+    table = check_array(X, dtype="numeric", ensure_all_finite=False, input_name="X")
+    if table.dtype.kind in "mM":
+        raise ValueError(_DATES)
+    return table if table.dtype.kind in "biuf" else table.astype(float)

@@ -1,0 +1,95 @@
+"""Starts that the user gave, in whole or in part, and starts left by an earlier fit."""
+
+import math
+
+import numpy as np
+
+from rgmm.data import LocalData
+from rgmm.fitting.settings import Settings
+from rgmm.model.components import Components
+from rgmm.model.objective import hold_weights
+from rgmm.model.parameters import (
+    Parameters,
+    check_matrices,
+    check_parameter,
+    check_weights,
+    factors_from_precisions,
+)
+from rgmm.search.finder import Finder
+
+
+def given_parts(settings: Settings, d: int) -> list[np.ndarray | None]:
+    """The checked weights, means and factors, each `None` if it is not given."""
+    (weights, means, precisions), sizes = settings.given, (settings.n_components, d)
+    parts: list[np.ndarray | None] = [None] * 3
+    if weights is not None:
+        parts[0] = check_weights("weights_init", weights, sizes[0])
+        if settings.frozen and not (held := settings.frozen.weights).all():
+            typed = check_parameter("weights_init", weights)
+            typed[~held] = parts[0][~held] * max(1 - typed[held].sum(), 0) / (parts[0][~held].sum() or 1)
+            parts[0] = typed
+    if means is not None:
+        parts[1] = check_parameter("means_init", means, sizes)
+    if precisions is not None:
+        parts[2] = factors_from_precisions("precisions_init", precisions, settings.family, sizes)
+    return parts
+
+
+def given_start(settings: Settings, finder: Finder) -> Components:
+    """The user's parameters, with any that are missing taken from a partition of the rows."""
+    weights, means, factors = given_parts(settings, finder.data.n_features)
+    if weights is None or means is None or factors is None:
+        filler = finder.single().components if means is None else finder.around(means)
+        weights = filler.weights if weights is None else weights
+        means = filler.means if means is None else means
+        factors = filler.factors if factors is None else factors
+    return Components.from_factors(settings.family, weights, means, factors)
+
+
+def with_frozen_parts(components: Components, settings: Settings) -> Components:
+    """An earlier fit's components, with the frozen parameters set to their given values."""
+    if not (frozen := settings.frozen):
+        return components
+    weights, means, factors = given_parts(settings, components.means.shape[1])
+    own = components.weights if weights is None else hold_weights(components.weights, weights, frozen.weights)
+    held_factors = components.family.form.each(frozen.covariances)
+    return Components.from_factors(
+        components.family,
+        own,
+        components.means if means is None else np.where(frozen.means[:, None], means, components.means),
+        components.factors if factors is None else np.where(held_factors, factors, components.factors),
+    )
+
+
+def exact_attributes(parameters: Parameters, settings: Settings) -> dict[str, np.ndarray]:
+    """The fitted arrays, with the round-off taken out of the frozen parameters."""
+    attributes, family, sizes = parameters.attributes(), settings.family, parameters.components.means.shape
+    if not (frozen := settings.frozen):
+        return attributes
+    for name, mask, given in zip(("weights", "means"), frozen, settings.given, strict=False):
+        if mask.any():
+            attributes[f"{name}_"][mask] = check_parameter(f"{name}_init", given)[mask]
+    if frozen.covariances.any():
+        precisions = check_matrices("precisions_init", settings.given.precisions, family, sizes)[0]
+        exact = {"precisions_": precisions, "covariances_": family.form.inverse(precisions)}
+        for name, values in exact.items():
+            stack = family.stack(attributes[name], sizes[1])
+            stack[frozen.covariances] = values[frozen.covariances]
+            attributes[name] = family.unstack(stack).copy()
+    return attributes
+
+
+def is_stale(previous: Components, sample: LocalData) -> bool:
+    """Whether a real component has lost nearly all its rows, or most rows are far from all."""
+    gaussians = previous.gaussians()
+    log_likelihood, counts = sample.moments(gaussians)[:2]
+    expected, found = previous.weights * sample.size, counts * (sample.size / sample.total)
+    emptied = ((expected >= 10) & (found < expected / 100)).any()
+    scores = sample.context.kernel.score(sample.rows, gaussians, "log_density").log_density
+    # A row's own peak depends on which columns it has.
+    peaks = gaussians.offsets.min()
+    if sample.context.columns.missing:
+        centred = np.where(np.isnan(sample.rows), np.nan, previous.means[gaussians.offsets.argmin()])
+        peaks = sample.context.kernel.score(centred, gaussians, "log_density").log_density
+    remote = np.median(scores - peaks) < -10 * (sample.n_features + 2)
+    return bool(not math.isfinite(log_likelihood) or emptied or remote)

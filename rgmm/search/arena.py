@@ -1,0 +1,147 @@
+"""Where candidates compete: EM steps with shrinkage on one sample, for all of them at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rgmm.data import LocalData
+from rgmm.data.scales import Scales
+from rgmm.data.sketch import sketch
+from rgmm.kernels import Gaussians
+from rgmm.model.components import Components
+from rgmm.model.families import Family
+from rgmm.model.penalizer import WEAK_ROWS, Penalizer
+from rgmm.search.evidence import Evidence
+from rgmm.search.shrinkage import KNOB, Groups, Pooled, Shrinkage
+from rgmm.search.starts import Starter
+
+_SETTLED = 1e-4  # in nats per row and step
+
+
+class Field(NamedTuple):
+    """Candidates after an E-step, along the first axis."""
+
+    groups: Groups
+    entropy: np.ndarray  # of the responsibilities, summed over the rows
+    log_likelihood: np.ndarray
+
+    def take(self, which: np.ndarray | slice) -> "Field":
+        groups = Groups(*(part[which] for part in self.groups))
+        return Field(groups, self.entropy[which], self.log_likelihood[which])
+
+    def __add__(self, other: "Field") -> "Field":  # type: ignore[override]
+        groups = Groups(*map(np.concatenate, zip(self.groups, other.groups, strict=True)))
+        return Field(groups, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
+
+
+class Found(NamedTuple):
+    """A start for the final fit, and the prior that the evidence chose for it."""
+
+    components: Components
+    penalizer: Penalizer
+    evidence: float
+
+
+class Arena:
+    """`tick` is called at each step."""
+
+    def __init__(
+        self,
+        sample: LocalData,
+        family: Family,
+        scales: Scales,
+        padding: float,
+        work: int,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`work` is what one row will cost in a typical step."""
+        # The lightest row counts once at most: a table is no larger for being weighted up.
+        lightest = 1.0 if sample.weights is None else max(float(sample.weights.min()), 1.0)
+        self.n_rows = sample.size / lightest
+        self.sample, self.family, self.scales, self._tick = sample, family, scales, tick
+        self._rows = sketch(sample, scales, work).standing_for(self.n_rows)
+        self.starter = Starter(sample, family, scales)
+        self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding)
+        self._evidence: Evidence | None = None
+
+    def gaussians(self, components: Components) -> Gaussians:
+        """Each value is spread over its rounding interval, so that ties earn a component nothing."""
+        squares = self.family.form.column_squares(components.whiteners)
+        return components.gaussians(squares @ self.shrinkage.blur / -2)
+
+    def enter(self, components: Components, *, hard: bool = False) -> Field:
+        """The E-step. `hard` components only mark out a partition, and take no blur."""
+        form = self.family.form
+        gaussians = components.gaussians() if hard else self.gaussians(components)
+        log_likelihood, counts, firsts, seconds = self._rows.moments(gaussians)
+        self._tick()
+        expected = (counts * gaussians.offsets - form.trace(seconds) / 2).sum(axis=-1)
+        shifts = firsts / (counts + 1e-12)[..., None]
+        scatters = form.inflate(seconds - form.outer(firsts, shifts), seconds)
+        scatters = form.congruence(components.factors, self.family.restrict(scatters))
+        means = components.means + form.apply(components.factors, shifts)
+        return Field(Groups(counts, means, scatters), log_likelihood - expected, log_likelihood)
+
+    def revive(self, groups: Groups) -> Field:
+        """One candidate from the statistics of one partition."""
+        return self.enter(self.shrinkage.components(groups.take(None)))
+
+    def advance(self, field: Field, n_steps: int, tied: np.ndarray | None = None) -> Field:
+        for _ in range(n_steps):
+            before, field = field, self.enter(self.shrinkage.components(field.groups, tied))
+            if np.abs(field.log_likelihood - before.log_likelihood).max() < _SETTLED * self.n_rows:
+                break
+        return field
+
+    def evidence(self, groups: Groups, pooled: Pooled, balance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's term of the ranking, and its best strength.
+
+        The weights have a Dirichlet prior of `balance` rows in each component.
+        """
+        if self._evidence is None:
+            first = groups.take(0) if groups.counts.ndim > 1 else groups
+            self._evidence = Evidence(self.shrinkage, first)
+        terms, strengths = self._evidence.of(groups, pooled)
+        log_shares = np.log(np.maximum(groups.counts, 1e-3) / self.n_rows)
+        return terms + (groups.counts + balance) * log_shares, strengths
+
+    @property
+    def balance(self) -> float:
+        """For a given K, emptying a component must not be a way to save its parameters' cost."""
+        return KNOB.balance * (self.family.form.order(self.sample.n_features) + self.sample.n_features) / 2
+
+    @property
+    def overlap(self) -> float:
+        """How much of the responsibilities' entropy is credited."""
+        return 1.0 if self.sample.context.columns.missing else KNOB.entropy
+
+    def rank(self, field: Field) -> np.ndarray:
+        """The evidence per row, rounded so that round-off does not choose between two copies."""
+        terms = self.evidence(field.groups, self.shrinkage.pool(field.groups), self.balance)[0]
+        scores = (terms.sum(axis=-1) + self.overlap * field.entropy) / self.n_rows
+        return np.where(np.isfinite(scores), scores.round(6), -np.inf)
+
+    def finish(self, winner: Field, unit: float) -> Found:
+        """`unit` is the weight of one row in the final fit."""
+        family, form, shrinkage = self.family, self.family.form, self.shrinkage
+        groups = winner.groups.take(0)
+        pooled, (n_components, d) = shrinkage.pool(groups), groups.means.shape
+        terms, best = self.evidence(groups, pooled, self.balance)
+        kept = slice(family.n_covariances(n_components))
+        strengths = np.minimum(KNOB.final * best, shrinkage.strength(groups, pooled))
+        if family.shares_shape:  # one row's worth, or a row for each column of a shared matrix
+            strengths = np.full(n_components, float(form.order(d)))
+        strengths = unit * strengths[kept]
+        targets = form.each(shrinkage.volumes(groups, pooled)[kept]) * pooled.shape + shrinkage.ridge
+        root = form.each(np.sqrt(strengths)) * form.factor(form.inflate(targets))
+        zeta = np.full(n_components, unit * WEAK_ROWS)
+        penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), root, shrinkage.blur, shrinkage.padding)
+        evidence = float(terms.sum() + self.overlap * winner.entropy[0]) / self.n_rows
+        return Found(self.components(winner), penalizer, evidence)
+
+    def components(self, winner: Field) -> Components:
+        """The first candidate's M-step, in the family that is being fitted."""
+        own = self.shrinkage.components(winner.groups.take(0))
+        kept = slice(self.family.n_covariances(len(own.means)))
+        return Components(self.family, own.log_weights, own.means, own.factors[kept], own.whiteners[kept])

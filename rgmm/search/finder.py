@@ -1,0 +1,135 @@
+"""The search's front door: from rows to a start and its prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rgmm.data import Data, LocalData
+from rgmm.data.base import joined
+from rgmm.data.scales import Scales
+from rgmm.kernels import Block
+from rgmm.model.components import Components
+from rgmm.model.families import Family
+from rgmm.search import count
+from rgmm.search.arena import Arena, Field, Found
+from rgmm.search.matching import match
+from rgmm.search.members import Members
+from rgmm.search.race import Race
+from rgmm.search.rare import with_rare_rows
+from rgmm.search.starts import VARIED_KINDS, Kind, sample_size
+
+_LABELLED_STEPS = 10
+
+
+@dataclass
+class Finder:
+    """With `choose`, `n_components` is only a bound. `method` is the estimator's `init_params`."""
+
+    data: Data
+    family: Family
+    scales: Scales
+    n_components: int
+    choose: bool
+    method: str
+    effort: float
+    padding: float
+    rng: np.random.Generator
+    tick: Callable[[], None]
+
+    def search(self, previous: Components | None = None) -> Found:
+        """Components take the indices of known classes, or else of the `previous` ones."""
+        winner = self._winner(None)
+        if self.effort and self.n_components > 1 and self._sample.n_rows < self.data.n_counted:
+            gaussians = self.arena.components(winner).gaussians()
+            if widened := with_rare_rows(self.arena.sample, self.data, gaussians):
+                self.arena = self._arena_on(widened)
+                winner = self._winner(self.arena.revive(winner.groups.take(0)))
+        if self.data.labels is not None:
+            return self._labelled(winner)
+        if previous is not None:
+            sample = self.arena.sample
+            winner = self._reordered(winner, sample, Members.find(sample, previous.gaussians()).best)
+        return self._found(self.arena, winner)
+
+    def single(self) -> Found:
+        """One start, as it is."""
+        return self._found(self.arena, self._race().start(self.n_components))
+
+    def around(self, means: np.ndarray) -> Components:
+        """The components of the rows nearest to these means."""
+        arena = self.arena
+        return arena.components(arena.enter(arena.starter.around(means), hard=True))
+
+    def adopt(self, components: Components) -> Found:
+        """These components, with the prior that the evidence chooses for them."""
+        found = self._found(self.arena, self.arena.enter(components.unshared().take(None)))
+        return found._replace(components=components)
+
+    @cached_property
+    def _sample(self) -> LocalData:
+        size = sample_size(self.family, self.n_components, self.data.n_features)
+        sample = self.data.sample(size, self.rng)
+        return LocalData(sample.block._replace(labels=None), sample.scale, sample.context)
+
+    @cached_property
+    def arena(self) -> Arena:
+        return self._arena_on(self._sample)
+
+    def _arena_on(self, sample: LocalData) -> Arena:
+        work = self.family.unshared.row_work(self.n_components, sample.n_features)
+        return Arena(sample, self.family, self.scales, self.padding, work, self.tick)
+
+    def _race(self) -> Race:
+        kinds = VARIED_KINDS if self.method == "auto" else (Kind(self.method),)
+        return Race(self.arena, kinds, self.effort, self.rng)
+
+    def _winner(self, rival: Field | None) -> Field:
+        if self.choose:
+            return count.choose(self._race(), self.n_components)
+        return self._race().run(self.n_components, rival)
+
+    def _found(self, arena: Arena, winner: Field) -> Found:
+        return arena.finish(winner, self.data.total / self.data.size)
+
+    def _reordered(self, winner: Field, sample: LocalData, indices: np.ndarray) -> Field:
+        found = Members.find(sample, self.arena.components(winner).gaussians()).best
+        order = match(indices, found, sample.relative_weights(), self.n_components)
+        return winner._replace(groups=winner.groups.take(0).take(order).take(None))
+
+    def _labelled(self, unlabelled: Field) -> Found:
+        """Race the clusters found without the labels against starts at the classes' means."""
+        data, labels = self.data, self.data.labels
+        assert labels is not None
+        weights = np.ones(data.n_rows) if data.weights is None else data.weights
+        known = np.flatnonzero((labels >= 0) & (weights > 0))
+        if not len(known):
+            return self._found(self.arena, unlabelled)
+        known = _some_of_each(known, labels[known], self._sample.n_rows // self.n_components)
+        examples = data.fetch(known, weights[known] / weights[known].mean(), 1.0)
+        unlabelled = self._reordered(unlabelled, examples, labels[known])
+        means = unlabelled.groups.means[0].copy()
+        for j in np.unique(labels[known]):
+            rows = np.ma.masked_invalid(examples.rows[labels[known] == j])
+            means[j] = np.where(rows.count(axis=0), rows.mean(axis=0).filled(0), means[j])
+
+        free = (labels < 0) & (weights > 0)
+        blocks = [examples.weighted_block()]
+        if free.any():
+            indices = np.flatnonzero(free)[:: int(free.sum()) // self._sample.n_rows + 1]
+            blocks.append(Block(data.gather(indices), weights[indices] / weights[indices].mean(), labels[indices]))
+        arena = self._arena_on(joined(data.context, *blocks))
+        seeded = arena.enter(arena.starter.around(means), hard=True)
+        field = arena.revive(unlabelled.groups.take(0)) + seeded + seeded
+        field = arena.advance(field, _LABELLED_STEPS // 2, np.array([False, False, True]))
+        field = arena.advance(field, _LABELLED_STEPS)
+        return self._found(arena, field.take(arena.rank(field).argmax(keepdims=True)))
+
+
+def _some_of_each(indices: np.ndarray, labels: np.ndarray, limit: int) -> np.ndarray:
+    """About `limit` of each class at most, evenly spaced."""
+    order = np.argsort(labels, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+    strides = np.bincount(labels)[labels[order]] // max(limit, 1) + 1
+    return np.sort(indices[order[ranks % strides == 0]])

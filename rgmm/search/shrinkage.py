@@ -1,0 +1,117 @@
+"""Shrinking each component's covariance towards a shape that all share, at its own volume.
+
+Σ_j = (W_j + ν v_j P) / (N_j + ν) + R, for the scatter W_j of N_j rows, the pooled shape P, the
+volume v_j and the ridge R. Sizes are in rows, and any leading axes hold several mixtures.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rgmm.data.scales import Scales
+from rgmm.model.components import Components
+from rgmm.model.families import Family
+
+_VOLUME_VALUES = 4  # a typical volume counts as this many values in each component
+_RIGID = 1e9  # as a strength, this leaves a component no shape of its own
+
+
+class Groups(NamedTuple):
+    """The sufficient statistics of a soft partition."""
+
+    counts: np.ndarray  # N, (K,)
+    means: np.ndarray  # (K, d)
+    scatters: np.ndarray  # W, about the means, in the family's form
+
+    def take(self, which: int | np.ndarray | None) -> "Groups":
+        return Groups(*(part[which] for part in self))
+
+
+class Pooled(NamedTuple):
+    """What a mixture's components share. Each field has an axis of length 1 in place of K."""
+
+    shape: np.ndarray  # P, at a typical volume
+    precision: np.ndarray  # (P + R)⁻¹
+    rank: np.ndarray  # the number of directions in which the rows vary by more than R
+
+
+class Shrinkage:
+    def __init__(self, family: Family, scales: Scales, bulk: np.ndarray, padding: float) -> None:
+        """`bulk` holds standardized, centred rows without outliers."""
+        self.family, self.form, self.padding = family, family.form, padding
+        form, self._inverse_squares = self.form, 1 / family.restrict(scales.widths**2)
+        self.blur = np.maximum(family.restrict(scales.blur * scales.observed) - padding, 0)
+        self.ridge = form.from_diagonal(self.blur + padding)
+        self._least = (self.blur + padding) @ self._inverse_squares
+        self._span = _span(family, scales, bulk)
+
+    def pool(self, groups: Groups) -> Pooled:
+        form, spare = self.form, np.maximum(groups.counts - 1, 1e-9)
+        if self.family.shares_volume:
+            shares = np.ones_like(spare) / spare.sum(axis=-1, keepdims=True)
+        else:  # each group counts by its rows, however wide it is
+            sizes = form.diagonal(groups.scatters) @ self._inverse_squares
+            volumes = sizes / np.maximum(spare, 1) + self._least
+            votes = sizes / volumes + 1e-300
+            total = votes.sum(axis=-1, keepdims=True)
+            typical = np.exp((votes * np.log(volumes)).sum(axis=-1, keepdims=True) / total)
+            shares = typical / volumes / np.maximum(total, 1e-9)
+        shape = (form.each(shares) * groups.scatters).sum(axis=spare.ndim - 1, keepdims=True)
+        diagonal = form.from_diagonal(form.diagonal(shape))
+        if self._span is not None:
+            diagonal = form.congruence(self._span, diagonal)
+        d = groups.means.shape[-1]
+        shape += form.each(d / (d + groups.counts.sum(axis=-1, keepdims=True))) * (diagonal - shape)
+        whitener = form.invert(form.factor(form.inflate(shape + self.ridge)))
+        precision = form.gram(form.transpose(whitener))
+        return Pooled(shape, precision, np.maximum((precision * shape).sum(axis=form.axes), 1e-9))
+
+    def volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
+        if self.family.shares_volume:
+            return np.ones(groups.counts.shape)
+        values = np.maximum(groups.counts - 1, 1e-9) * pooled.rank
+        own = np.maximum((pooled.precision * groups.scatters).sum(axis=self.form.axes), 0) / values
+        return (own + 1e-12) ** (values / (values + _VOLUME_VALUES))
+
+    def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
+        """The search's ν: a row for each coupled column, and more if groups have fewer rows."""
+        if self.family.shares_shape:
+            return np.full(pooled.rank.shape, _RIGID)
+        order = np.clip(pooled.rank, 1, self.form.order(groups.means.shape[-1]))
+        return KNOB.nu * order * np.maximum(1, order / groups.counts.mean(axis=-1, keepdims=True))
+
+    def components(self, groups: Groups, tied: np.ndarray | None = None) -> Components:
+        """The M-step. The mixtures marked as `tied` give all their components the pooled shape."""
+        form, pooled = self.form, self.pool(groups)
+        strength, volumes = self.strength(groups, pooled), self.volumes(groups, pooled)
+        if tied is not None:
+            strength[tied], volumes[tied] = _RIGID, 1
+        rows = groups.counts + strength
+        covariances = groups.scatters / form.each(rows)
+        covariances += form.each(strength * volumes / rows) * pooled.shape
+        covariances += self.ridge
+        factors = form.factor(form.inflate(covariances))
+        return Components.from_factors(self.family.unshared, groups.counts + 0.01, groups.means, factors)
+
+
+def _span(family: Family, scales: Scales, bulk: np.ndarray) -> np.ndarray | None:
+    """The projection onto the directions in which the rows vary, if columns are collinear.
+
+    A flat direction must have one variance in all components, or large ones would swallow small.
+    """
+    form, (n_rows, d) = family.form, bulk.shape
+    if form.order(d) == 1 or n_rows < d + 10:
+        return None
+    total, floor = form.scatter(bulk) / n_rows, scales.floor / scales.widths**2
+    factor = form.factor(form.inflate(total + form.from_diagonal(floor)))
+    if (form.diagonal(factor) ** 2 > 1e4 * floor).all():
+        return None
+    whitener = form.invert(factor)
+    return scales.widths[:, None] * (total @ whitener.T @ whitener) / scales.widths
+
+
+class KNOB:
+    import os, json
+    nu, entropy, balance, first, more, split, merged, rounds, patience, final, autoentropy = 1, 1, 1, 4, 6, 6, 10, 6, 2, 1, 1
+    kinds = None
+    locals().update(json.loads(os.environ.get("KNOB", "{}")))
