@@ -146,7 +146,11 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         own = vars(self)
-        return "weights_" in own and "means_" in own and (edits.COVARIANCES in own or edits.ROOTS in own)
+        return (
+            "weights_" in own
+            and "means_" in own
+            and (edits.COVARIANCES in own or edits.ROOTS in own)
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -189,9 +193,16 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             outcome = fitter.run(self._previous(settings, data) if warm else None)
             cautions = list(doubts(settings, outcome, data, fitter.scales))
         parameters, penalizer, score, fit, evidence = outcome
-        stream = Stream.after(settings, data, penalizer, evidence is not None)._replace(fingerprint=score)
+        stream = Stream.after(settings, data, penalizer, evidence is not None)._replace(
+            fingerprint=score
+        )
         bounds = [score + (fit.costs[-1] - cost) for cost in fit.costs[1:]]
-        report = {"converged_": fit.converged, "n_iter_": fit.n_iter, "lower_bound_": score, "lower_bounds_": bounds}
+        report = {
+            "converged_": fit.converged,
+            "n_iter_": fit.n_iter,
+            "lower_bound_": score,
+            "lower_bounds_": bounds,
+        }
         return self._state(settings, X, parameters, stream, report), cautions
 
     def partial_fit(
@@ -208,14 +219,24 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         for a start, and then dropped. After `fit`, the stream continues from the fitted model.
         """
         settings, started = Settings.checked(vars(self)), self.__sklearn_is_fitted__()
-        data = self._training_data(settings, X, sample_weight, labels, continued=started, partial=True)
-        stream, before = Stream(**vars(self).get("_stream", {})), self._model().parameters.components if started else None
+        data = self._training_data(
+            settings, X, sample_weight, labels, continued=started, partial=True
+        )
+        stream, before = (
+            Stream(**vars(self).get("_stream", {})),
+            self._model().parameters.components if started else None,
+        )
         with numerics(), Reporter(settings) as reporter:
             components, stream = stream.learn(settings, before, data, reporter)
             parameters = Parameters.of(components)
             score = mean_log_density(parameters, data)
         n_iter = vars(self).get("n_iter_", 0) + 1
-        report = {"converged_": False, "n_iter_": n_iter, "lower_bound_": score, "lower_bounds_": [score]}
+        report = {
+            "converged_": False,
+            "n_iter_": n_iter,
+            "lower_bound_": score,
+            "lower_bounds_": [score],
+        }
         self.__dict__ = self._state(settings, None if started else X, parameters, stream, report)
         return self
 
@@ -240,16 +261,38 @@ class GaussianMixture(DensityMixin, BaseEstimator):
                 "Give their number."
             )
         table = self._table(X)[0] if continued else as_table(X, missing=settings.missing)
-        arguments = table, Columns(column_names(X), settings.missing), settings.family, settings.n_components
-        return training_data(*arguments, settings.n_jobs, sample_weight, labels, any_length=partial or settings.choose)
+        arguments = (
+            table,
+            Columns(column_names(X), settings.missing),
+            settings.family,
+            settings.n_components,
+        )
+        return training_data(
+            *arguments,
+            settings.n_jobs,
+            sample_weight,
+            labels,
+            any_length=partial or settings.choose,
+        )
 
     def _previous(self, settings: Settings, data: Data) -> Previous:
         stream, parameters = Stream(**vars(self).get("_stream", {})), self._model().parameters
-        same = stream.n_rows == data.n_rows and stream.fingerprint == mean_log_density(parameters, data)
-        return Previous(parameters.components, stream.kept_penalizer(settings) if same else None, stream.searched)
+        same = stream.n_rows == data.n_rows and stream.fingerprint == mean_log_density(
+            parameters, data
+        )
+        return Previous(
+            parameters.components,
+            stream.kept_penalizer(settings) if same else None,
+            stream.searched,
+        )
 
     def _state(
-        self, settings: Settings, X: TableLike | None, parameters: Parameters, stream: Stream, report: dict[str, object]
+        self,
+        settings: Settings,
+        X: TableLike | None,
+        parameters: Parameters,
+        stream: Stream,
+        report: dict[str, object],
     ) -> dict[str, object]:
         """All attributes, to be set in one step after everything that can fail."""
         state = {**vars(self), **exact_attributes(parameters, settings), **report}
@@ -259,7 +302,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             if hasattr(X, "columns"):
                 validate_data(probe := BaseEstimator(), _columns_of(X, d), skip_check_array=True)
                 state.update(vars(probe))
-        state["_watcher"] = edits.Watcher(state, edits.COVARIANCES, None if settings.frozen else parameters)
+        state["_watcher"] = edits.Watcher(
+            state, edits.COVARIANCES, None if settings.frozen else parameters
+        )
         return {**state, "_stream": stream._asdict()}
 
     def _model(self) -> edits.Model:
@@ -273,8 +318,15 @@ class GaussianMixture(DensityMixin, BaseEstimator):
     def _table(self, X: TableLike) -> tuple[Table, Columns, edits.Model]:
         model, columns = self._model(), Columns(column_names(X), allows_missing(self.missing))
         table, d = as_table(X, missing=columns.missing), model.gaussians.means.shape[1]
-        if hasattr(X, "columns") or "feature_names_in_" in vars(self):  # this takes most of a row's time
-            validate_data(self, _columns_of(X, table.shape[1]), skip_check_array=True, reset=False, )
+        if hasattr(X, "columns") or "feature_names_in_" in vars(
+            self
+        ):  # this takes most of a row's time
+            validate_data(
+                self,
+                _columns_of(X, table.shape[1]),
+                skip_check_array=True,
+                reset=False,
+            )
         if table.shape[1] != d:
             raise ValueError(
                 f"X has {table.shape[1]} features, but GaussianMixture is expecting {d} features as "
@@ -308,7 +360,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         """The log-density of each row."""
         return self._score("log_density", X)
 
-    def score(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """The mean log-density."""
         return self._mean_and_size(X, sample_weight)[0]
 
@@ -327,9 +381,14 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         data = checked_data(table, columns, gaussians.row_work, self.n_jobs, sample_weight)
         return log_likelihood(gaussians, data) / data.total, float(data.size)
 
-    def sample(self, n_samples: int = 1, *, random_state: RandomState = None) -> tuple[np.ndarray, np.ndarray]:
+    def sample(
+        self, n_samples: int = 1, *, random_state: RandomState = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Rows and their components, grouped by component. The seed defaults to the model's."""
-        mixture, rng = self.mixture_, estimator_generator(self.random_state if random_state is None else random_state)
+        mixture, rng = (
+            self.mixture_,
+            estimator_generator(self.random_state if random_state is None else random_state),
+        )
         rows, labels = mixture.sample(n_samples, random_state=rng)
         order = np.argsort(labels, kind="stable")
         return rows[order], labels[order]
@@ -338,7 +397,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def _n_parameters(self) -> int:
         family, (n_components, d) = family_named(self.covariance_type), np.shape(self.means_)
-        return count_parameters(family, n_components, d, Frozen.checked(self.frozen, family, n_components))
+        return count_parameters(
+            family, n_components, d, Frozen.checked(self.frozen, family, n_components)
+        )
 
     def _estimate_log_weights(self) -> np.ndarray:
         return self._model().parameters.components.log_weights.copy()
@@ -382,9 +443,11 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         super().__setstate__(state)
 
 
-def fit_quietly(model: GaussianMixture, X: TableLike, sample_weight: ArrayLike | None) -> list[Warning]:
+def fit_quietly(
+    model: GaussianMixture, X: TableLike, sample_weight: ArrayLike | None
+) -> list[Warning]:
     """Fit, and return the doubts about the answer. Catching warnings would not be thread-safe."""
-    model.__dict__, cautions = model._fitted(X, sample_weight, None)  # noqa: SLF001
+    model.__dict__, cautions = model._fitted(X, sample_weight, None)
     for caution in cautions:
         if type(caution) is not UserWarning:
             warnings.warn(caution, stacklevel=3)

@@ -94,7 +94,9 @@ class Mixture:
     def n_features(self) -> int:
         return self.means.shape[1]
 
-    def log_density(self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None) -> Table:
+    def log_density(
+        self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None
+    ) -> Table:
         """The log-density of each row, of shape (n,)."""
         return self._score("log_density", X, missing, n_jobs)
 
@@ -132,7 +134,11 @@ class Mixture:
         It is an array with the columns in the order of `X`, or `as_frame` a pandas DataFrame
         with the index and columns of `X`.
         """
-        pandas = require("pandas", extra="dev", package="pandas") if check_flag("as_frame", as_frame) else None
+        pandas = (
+            require("pandas", extra="dev", package="pandas")
+            if check_flag("as_frame", as_frame)
+            else None
+        )
         filled, own = np.asarray(self._score("filled", X, "marginalize", None)), column_names(X)
         if own and self._names and own != self._names:
             filled = filled[:, naming.positions(own, self._names, self.n_features)]
@@ -247,7 +253,9 @@ class Mixture:
         """Whether the two are one distribution, whatever their types and names."""
         if not isinstance(other, Mixture):
             return NotImplemented
-        if not (np.array_equal(self.weights, other.weights) and np.array_equal(self.means, other.means)):
+        if not (
+            np.array_equal(self.weights, other.weights) and np.array_equal(self.means, other.means)
+        ):
             return False
         if self._family.form is other._family.form:
             return bool((self._parameters.covariances == other._parameters.covariances).all())
@@ -271,7 +279,9 @@ class Mixture:
 def mixture_of(parameters: Parameters, names: Iterable[str] | None) -> Mixture:
     family, means = parameters.components.family, parameters.components.means
     covariances = family.unstack(parameters.covariances)
-    return Mixture(parameters.weights, means, covariances, covariance_type=family.name, feature_names=names)
+    return Mixture(
+        parameters.weights, means, covariances, covariance_type=family.name, feature_names=names
+    )
 
 
 def parameters_for(mixture: Mixture, family: Family, names: Names) -> Parameters:
@@ -279,7 +289,7 @@ def parameters_for(mixture: Mixture, family: Family, names: Names) -> Parameters
     if names and mixture.feature_names and names != mixture.feature_names:
         if sorted(names) == sorted(mixture.feature_names):
             mixture = mixture.marginal(names)
-    own = mixture._parameters  # noqa: SLF001
+    own = mixture._parameters
     if own.components.family is family:
         return own
     widens = own.components.family.form is family.form is not DENSE and not family.shares_shape

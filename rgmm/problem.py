@@ -126,7 +126,9 @@ class GMMProblem(PosedProblem):
         options = check_count("n_candidates", n_candidates), check_flag("refine", refine)
         family, rng = self.chart.family, make_generator(random_state)
         with single_threaded_blas(), np.errstate(all="ignore"):
-            return self.place(initial_components(self.objective, family, self._scales, *options, rng))
+            return self.place(
+                initial_components(self.objective, family, self._scales, *options, rng)
+            )
 
     def _inner_cost(self, point: Parts) -> float:
         cost = super()._inner_cost(point) if self._analytic else 0.0
@@ -184,8 +186,12 @@ class GMMProblem(PosedProblem):
 
     def _repr_html_(self) -> str:
         rows = [(name, str(value)) for name, value in self._facts().items()]
-        return html.table("GMMProblem", (), [*rows, ("manifold dimension", f"{self.manifold.dim:.0f}")])
+        return html.table(
+            "GMMProblem", (), [*rows, ("manifold dimension", f"{self.manifold.dim:.0f}")]
+        )
 
     def _facts(self) -> dict[str, object]:
         names = "n_components", "covariance_type", "n_features", "n_terms"
-        return {name: getattr(self, name) for name in names} | {"data_passes": round(self.data_passes, 2)}
+        return {name: getattr(self, name) for name in names} | {
+            "data_passes": round(self.data_passes, 2)
+        }

@@ -58,7 +58,9 @@ class Selection:
             row.append("← chosen" if i == order[0] else "")
         cut = f"; the best {len(shown)} of {len(order)}" if len(shown) < len(order) else ""
         caption = f"Selection by {self.criterion}: {self.model.n_components} components{cut}"
-        return html.table(caption, [*self.table, ""], rows, marked=int(shown.searchsorted(order[0])))
+        return html.table(
+            caption, [*self.table, ""], rows, marked=int(shown.searchsorted(order[0]))
+        )
 
 
 def select_n_components(
@@ -88,7 +90,9 @@ def select_n_components(
         raise ValueError(f"candidates must list values of K, as range(1, 9); got {candidates!r}.")
     sizes = sorted({check_count("Each candidate", size) for size in sizes})
     several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
-    families = list(dict.fromkeys(map(family_named, covariance_type if several else [covariance_type])))
+    families = list(
+        dict.fromkeys(map(family_named, covariance_type if several else [covariance_type]))
+    )
     if not families:
         raise ValueError("covariance_type is an empty list. Name at least one type.")
     if criterion != "held-out" and held_out_fraction is not None:
@@ -98,13 +102,19 @@ def select_n_components(
     work = max(family.row_work(sizes[-1], table.shape[1]) for family in families)
     data = checked_data(table, columns, work, options.get("n_jobs"), sample_weight)
     if criterion == "held-out":
-        training, testing = _split(data, 0.2 if held_out_fraction is None else held_out_fraction, random_state)
+        training, testing = _split(
+            data, 0.2 if held_out_fraction is None else held_out_fraction, random_state
+        )
 
     plan = [(family.name, size) for family in families for size in sizes]
     rows: list[dict[str, object]] = []
     best, doubts = None, []
     # The largest is the first to be refused.
-    for name, size in (tqdm(plan[::-1], desc="select", unit=" models") if check_flag("progress", progress) else plan[::-1]):
+    for name, size in (
+        tqdm(plan[::-1], desc="select", unit=" models")
+        if check_flag("progress", progress)
+        else plan[::-1]
+    ):
         settings = {"covariance_type": name, "random_state": random_state, **options}
         row: dict[str, Any] = {"covariance_type": name} if several else {}
         model = GaussianMixture(size, **settings)
@@ -120,7 +130,9 @@ def select_n_components(
     assert best is not None
     for doubt in doubts:  # a sweep is meant to try poor sizes, so only the winner's are news
         warnings.warn(doubt, stacklevel=2)
-    return Selection(best[1], {name: np.array([row[name] for row in rows]) for name in rows[0]}, criterion)
+    return Selection(
+        best[1], {name: np.array([row[name] for row in rows]) for name in rows[0]}, criterion
+    )
 
 
 def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:

@@ -112,7 +112,9 @@ class Data(abc.ABC):
         """At most `size` rows in memory, standing for all rows."""
         return self.fetch(*self.draw(size, rng))
 
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None, float]:
+    def draw(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray | None, float]:
         """Indices, weights and scale of one row from each of `size` stretches of equal weight.
 
         That covers rows sorted by cluster evenly. With few rows, it is all that have weight.

@@ -67,7 +67,9 @@ class DaskData(Data):
         shares = _cut(weights, list(map(len, groups)))
         parts = [
             _task(_pick, block, group - start, share)
-            for block, group, share, start in zip(self._blocks, groups, shares, self._starts, strict=False)
+            for block, group, share, start in zip(
+                self._blocks, groups, shares, self._starts, strict=False
+            )
             if len(group)
         ]
         return parts, [len(group) for group in groups if len(group)]
@@ -108,7 +110,9 @@ def attach(
     return _persist([_task(_attach, n_features, *each) for each in parts])
 
 
-def map_rows(array: Collection, columns: Columns, function: Callable, like: np.ndarray, work: int) -> Collection:
+def map_rows(
+    array: Collection, columns: Columns, function: Callable, like: np.ndarray, work: int
+) -> Collection:
     """A lazy array of `function(block)`."""
     n_features, lengths = array.shape[1], array.chunks[0]
 

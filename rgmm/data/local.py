@@ -59,7 +59,9 @@ def check_values(rows: np.ndarray, columns: Columns, first_row: int, n_threads: 
     visit_blocks(visit, rows, rows.shape[1], n_threads)
 
 
-def visit_blocks(visit: Callable[[slice], tuple], rows: np.ndarray, work: int, n_threads: int) -> tuple:
+def visit_blocks(
+    visit: Callable[[slice], tuple], rows: np.ndarray, work: int, n_threads: int
+) -> tuple:
     """Add up `visit(span)`. `work` is what one row costs."""
     if len(rows) * work < _MIN_THREADED_BLAS_WORK:
         return visit(slice(0, len(rows)))

@@ -15,6 +15,7 @@ from rgmm.kernels import Block
 _SAMPLE_ROWS, _MAX_SAMPLE_ROWS = 512, 4096
 _NEIGHBOUR_ROWS, _MAX_NEIGHBOUR_ROWS = 128, 512
 _RARE_VALUES = 32  # a column with fewer in the sample is looked through in full
+_MIN_LATTICE_VALUES = 8  # fewer could be evenly spaced by chance
 _FLOOR = 1e-4  # the smallest standard deviation, as a share of the column's width
 _STEP_FLOOR = 1e-3  # the same, of its step: integers get scikit-learn's default ridge
 _MIN_WIDTH = 1e-140
@@ -67,10 +68,13 @@ class Scales:
         gaps = np.diff(columns, axis=1)
         steps = np.fmin.reduce(gaps, axis=1, initial=np.inf)
         steps = np.where(constant, 1.0, np.minimum(steps, self.widths))
-        self.floor = np.maximum(np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps), round_off) ** 2
+        self.floor = (
+            np.maximum(np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps), round_off) ** 2
+        )
         n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)
-        rounded = ~constant & (n_repeated > 0)
-        rounded &= (2 * n_repeated > n_distinct) | _on_lattice(gaps, steps)
+        recurring = (2 * n_repeated > n_distinct) | (data.size >= 2 * data.n_counted)
+        telling = (n_repeated > 0) | (n_distinct >= _MIN_LATTICE_VALUES)
+        rounded = ~constant & (recurring | (telling & _on_lattice(gaps, steps)))
         self.blur = np.maximum(rounded * steps**2 / 12, self.floor)
 
     def standardize(self, rows: np.ndarray) -> np.ndarray:

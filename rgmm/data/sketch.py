@@ -21,8 +21,10 @@ def sketch(sample: LocalData, scales: Scales, work: int) -> LocalData:
     with np.errstate(all="ignore"):
         rows = np.empty(sample.rows.shape, np.float32)
         for span in range(0, len(rows), 4096):
-            rows[span : span + 4096] = (sample.rows[span : span + 4096] - scales.centre) / scales.widths
-    usable = -_MAX_MAGNITUDE < rows.min() and rows.max() < _MAX_MAGNITUDE  # false for NaN too
+            rows[span : span + 4096] = (
+                sample.rows[span : span + 4096] - scales.centre
+            ) / scales.widths
+    usable = rows.min() > -_MAX_MAGNITUDE and rows.max() < _MAX_MAGNITUDE  # false for NaN too
     return _Sketch(sample, rows, scales) if usable else sample
 
 
@@ -33,7 +35,9 @@ class _Sketch(LocalData):
         super().__init__(sample.block, sample.scale, sample.context)
         self._centre, self._widths = scales.centre, scales.widths
         self._unit = 1.0 if sample.weights is None else float(sample.weights.mean())
-        weights = None if sample.weights is None else (sample.weights / self._unit).astype(np.float32)
+        weights = (
+            None if sample.weights is None else (sample.weights / self._unit).astype(np.float32)
+        )
         self._single = Block(rows, weights, sample.labels)
 
     def moments(self, gaussians: Gaussians) -> Moments:

@@ -101,7 +101,9 @@ def single_threaded_blas() -> Iterator[None]:
                 shared.restore_blas()
 
 
-def sum_in_order(function: Callable[[slice], tuple], spans: Sequence[slice], n_threads: int) -> tuple:
+def sum_in_order(
+    function: Callable[[slice], tuple], spans: Sequence[slice], n_threads: int
+) -> tuple:
     """Add up the tuples `function(span)`, elementwise.
 
     The order of the additions, and which error is raised, do not depend on the threads.

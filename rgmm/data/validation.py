@@ -51,7 +51,12 @@ def checked_data(
 
 
 def map_rows(
-    table: Table, columns: Columns, function: Callable, like: np.ndarray, work: int, n_jobs: int | None
+    table: Table,
+    columns: Columns,
+    function: Callable,
+    like: np.ndarray,
+    work: int,
+    n_jobs: int | None,
 ) -> Table:
     """Stack `function(rows)`, which is `like` this array, over checked blocks; lazily on Dask."""
     n_threads = count_threads(n_jobs)

@@ -48,7 +48,12 @@ def _about_groups(components: Components, data: Data, scales: Scales) -> Iterato
             "or lower n_components."
         )
     unlabelled = data.labels is None
-    if unlabelled and n_components > 1 and d > 1 and (column := _deciding_column(components, data, scales)) is not None:
+    if (
+        unlabelled
+        and n_components > 1
+        and d > 1
+        and (column := _deciding_column(components, data, scales)) is not None
+    ):
         yield (
             f"The groups are decided by {data.context.columns.describe(column)}: a component sits "
             "on one repeated value of it, and the other columns do not set that component apart. "
@@ -69,7 +74,9 @@ def _deciding_column(components: Components, data: Data, scales: Scales) -> int 
     rows = sample.rows
     if np.isnan(rows).any():
         rows = data.context.kernel.score(rows, components.gaussians(), "filled").filled
-    parts = [_labels(components, part.rows, columns) for part in Block(rows).parts(components.means.size)]
+    parts = [
+        _labels(components, part.rows, columns) for part in Block(rows).parts(components.means.size)
+    ]
     best, without = map(np.concatenate, zip(*parts, strict=True))
     sizes, kept = np.zeros(len(weights)), np.zeros((len(weights), len(columns)))
     np.add.at(sizes, best, sample.relative_weights())
@@ -79,12 +86,17 @@ def _deciding_column(components: Components, data: Data, scales: Scales) -> int 
     np.add.at(claimed, (without, np.arange(len(columns))), sample.relative_weights()[:, None])
     chance = sizes[:, None] * claimed / sample.n_rows
     agreement = (kept - chance) / np.maximum((sizes[:, None] + claimed) / 2 - chance, 1e-9)
-    tested = flat[:, columns] & (np.minimum(sizes, sample.n_rows - sizes) >= _MIN_TESTED_MEMBERS)[:, None]
+    tested = (
+        flat[:, columns]
+        & (np.minimum(sizes, sample.n_rows - sizes) >= _MIN_TESTED_MEMBERS)[:, None]
+    )
     agreement = np.where(tested, agreement, 1).min(axis=0)
     return int(columns[agreement.argmin()]) if agreement.min() < _MIN_RECALL else None
 
 
-def _labels(components: Components, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _labels(
+    components: Components, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's component (n,), and the same with each of the `columns` dropped (n, m).
 
     Dropping a column divides the density by that of the column given the others.

@@ -22,8 +22,13 @@ def reseed(components: Components, finder: Finder) -> Components:
     if groups.counts[empty] * len(groups.counts) > _EMPTY**2 * arena.n_rows:
         return components
     parts = halves(arena, groups, finder.rng)[0]
-    gains = arena.evidence(parts, pooled, 0.0)[0].sum(axis=1) - arena.evidence(groups, pooled, 0.0)[0]
-    gains[(parts.counts.min(axis=1) <= family.rows_needed(groups.means.shape[1])) | (np.arange(len(gains)) == empty)] = 0
+    gains = (
+        arena.evidence(parts, pooled, 0.0)[0].sum(axis=1) - arena.evidence(groups, pooled, 0.0)[0]
+    )
+    gains[
+        (parts.counts.min(axis=1) <= family.rows_needed(groups.means.shape[1]))
+        | (np.arange(len(gains)) == empty)
+    ] = 0
     if gains[parent := gains.argmax()] < _MIN_GAIN:
         return components
     # The larger half keeps its index.

@@ -32,7 +32,9 @@ class Watcher:
     last, and the factors if both were, since scikit-learn reads only those.
     """
 
-    def __init__(self, arrays: Mapping[str, object], source: str, parameters: Parameters | None = None) -> None:
+    def __init__(
+        self, arrays: Mapping[str, object], source: str, parameters: Parameters | None = None
+    ) -> None:
         model = parameters and Model(parameters, parameters.components.gaussians())
         self._state = _snapshot(arrays), source, model  # replaced in one step, for threads
 
@@ -74,7 +76,9 @@ def _parameters(arrays: Mapping[str, object], source: str, family: Family) -> Pa
     weights = check_weights("weights_", arrays["weights_"], len(means), any_sum=True)
     if source == COVARIANCES:
         covariances, factors = check_matrices(source, arrays[source], family, means.shape)
-        return Parameters(weights, covariances, Components.from_factors(family, weights, means, factors))
+        return Parameters(
+            weights, covariances, Components.from_factors(family, weights, means, factors)
+        )
     factors = factors_from_roots(source, arrays[source], family, means.shape)
     components = Components.from_factors(family, weights, means, factors)
     return Parameters(weights, components.covariances, components)

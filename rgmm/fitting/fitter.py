@@ -10,7 +10,7 @@ import numpy as np
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
-from rgmm.fitting.given import given_start, is_stale, with_frozen_parts
+from rgmm.fitting.given import given_starts, is_stale, with_frozen_parts
 from rgmm.fitting.reports import Reporter
 from rgmm.fitting.settings import Settings
 from rgmm.fitting.solvers import Fit, LocalSolver
@@ -77,9 +77,13 @@ def mean_log_density(parameters: Parameters, data: Data) -> float:
 class Fitter:
     """Use it within `numerics`."""
 
-    def __init__(self, settings: Settings, data: Data, reporter: Reporter, *, partial: bool = False) -> None:
+    def __init__(
+        self, settings: Settings, data: Data, reporter: Reporter, *, partial: bool = False
+    ) -> None:
         """A `partial` table is the start of a stream, and may lack columns and rows for now."""
-        size = min(settings.n_components, data.n_counted) if settings.choose else settings.n_components
+        size = (
+            min(settings.n_components, data.n_counted) if settings.choose else settings.n_components
+        )
         self._settings, self._data, self._reporter = settings, data, reporter
         self.rng = estimator_generator(settings.random_state)
         self.scales = Scales(data, size, allow_empty=partial)
@@ -127,20 +131,28 @@ class Fitter:
                 return
         if previous is None and settings.given:
             for _ in range(settings.n_init if settings.given.means is None else 1):
-                yield given_start(settings, finder), None
+                yield from ((start, None) for start in given_starts(settings, finder))
         elif data.labels is not None and data.labels.min() >= 0:
             yield self._class_estimates(), None
         else:
             for _ in range(settings.n_init):
                 self._reporter.stage("search")
-                found = finder.search(previous and previous.components) if settings.max_iter else finder.single()
+                found = (
+                    finder.search(previous and previous.components)
+                    if settings.max_iter
+                    else finder.single()
+                )
                 yield found.components, found
 
     def _class_estimates(self) -> Components:
         """With every row labelled, one step finds the means, and a second the exact scatters."""
         size = self._settings.n_components
         objective = Objective(self._data, self.penalizer(size), self._data.total)
-        return objective.em_step(objective.evaluate(standard_components(self._settings.family, size, self.scales)).checked())
+        return objective.em_step(
+            objective.evaluate(
+                standard_components(self._settings.family, size, self.scales)
+            ).checked()
+        )
 
     def _solve(self, start: Components, found: Found | None) -> Outcome | None:
         """`None` if the fit collapses."""
@@ -155,7 +167,9 @@ class Fitter:
             if penalizer.bounds_covariances:
                 raise
             return None
-        self._reporter.say(f"Initialization {'converged' if fit.converged else 'did not converge'}.")
+        self._reporter.say(
+            f"Initialization {'converged' if fit.converged else 'did not converge'}."
+        )
         family, factors = start.family, fit.components.factors
         flat = family.form.diagonal(factors) ** 2 < 1e-4 * family.restrict(self.scales.floor)
         if not penalizer.bounds_covariances and flat.any() and not self._settings.frozen:

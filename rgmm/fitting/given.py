@@ -1,6 +1,7 @@
 """Starts that the user gave, in whole or in part, and starts left by an earlier fit."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from rgmm.model.parameters import (
 )
 from rgmm.search.finder import Finder
 
+_SIGNAL_SHARE = 0.05
+
 
 def given_parts(settings: Settings, d: int) -> list[np.ndarray | None]:
     """The checked weights, means and factors, each `None` if it is not given."""
@@ -26,7 +29,9 @@ def given_parts(settings: Settings, d: int) -> list[np.ndarray | None]:
         parts[0] = check_weights("weights_init", weights, sizes[0])
         if settings.frozen and not (held := settings.frozen.weights).all():
             typed = check_parameter("weights_init", weights)
-            typed[~held] = parts[0][~held] * max(1 - typed[held].sum(), 0) / (parts[0][~held].sum() or 1)
+            typed[~held] = (
+                parts[0][~held] * max(1 - typed[held].sum(), 0) / (parts[0][~held].sum() or 1)
+            )
             parts[0] = typed
     if means is not None:
         parts[1] = check_parameter("means_init", means, sizes)
@@ -35,15 +40,25 @@ def given_parts(settings: Settings, d: int) -> list[np.ndarray | None]:
     return parts
 
 
-def given_start(settings: Settings, finder: Finder) -> Components:
+def given_starts(settings: Settings, finder: Finder) -> Iterator[Components]:
     """The user's parameters, with any that are missing taken from a partition of the rows."""
     weights, means, factors = given_parts(settings, finder.data.n_features)
+    frozen = settings.frozen if weights is None else None
     if weights is None or means is None or factors is None:
         filler = finder.single().components if means is None else finder.around(means)
         weights = filler.weights if weights is None else weights
         means = filler.means if means is None else means
         factors = filler.factors if factors is None else factors
-    return Components.from_factors(settings.family, weights, means, factors)
+    yield Components.from_factors(settings.family, weights, means, factors)
+    if (
+        frozen
+        and (
+            known := frozen.means | (frozen.covariances & (not settings.family.shares_volume))
+        ).any()
+    ):
+        # Beside a known background, a signal is found only if it starts with the smaller share.
+        weights = np.where(known, 1 / known.sum(), _SIGNAL_SHARE / max((~known).sum(), 1))
+        yield Components.from_factors(settings.family, weights, means, factors)
 
 
 def with_frozen_parts(components: Components, settings: Settings) -> Components:
@@ -51,19 +66,31 @@ def with_frozen_parts(components: Components, settings: Settings) -> Components:
     if not (frozen := settings.frozen):
         return components
     weights, means, factors = given_parts(settings, components.means.shape[1])
-    own = components.weights if weights is None else hold_weights(components.weights, weights, frozen.weights)
+    own = (
+        components.weights
+        if weights is None
+        else hold_weights(components.weights, weights, frozen.weights)
+    )
     held_factors = components.family.form.each(frozen.covariances)
     return Components.from_factors(
         components.family,
         own,
-        components.means if means is None else np.where(frozen.means[:, None], means, components.means),
-        components.factors if factors is None else np.where(held_factors, factors, components.factors),
+        components.means
+        if means is None
+        else np.where(frozen.means[:, None], means, components.means),
+        components.factors
+        if factors is None
+        else np.where(held_factors, factors, components.factors),
     )
 
 
 def exact_attributes(parameters: Parameters, settings: Settings) -> dict[str, np.ndarray]:
     """The fitted arrays, with the round-off taken out of the frozen parameters."""
-    attributes, family, sizes = parameters.attributes(), settings.family, parameters.components.means.shape
+    attributes, family, sizes = (
+        parameters.attributes(),
+        settings.family,
+        parameters.components.means.shape,
+    )
     if not (frozen := settings.frozen):
         return attributes
     for name, mask, given in zip(("weights", "means"), frozen, settings.given, strict=False):
@@ -89,7 +116,9 @@ def is_stale(previous: Components, sample: LocalData) -> bool:
     # A row's own peak depends on which columns it has.
     peaks = gaussians.offsets.min()
     if sample.context.columns.missing:
-        centred = np.where(np.isnan(sample.rows), np.nan, previous.means[gaussians.offsets.argmin()])
+        centred = np.where(
+            np.isnan(sample.rows), np.nan, previous.means[gaussians.offsets.argmin()]
+        )
         peaks = sample.context.kernel.score(centred, gaussians, "log_density").log_density
     remote = np.median(scores - peaks) < -10 * (sample.n_features + 2)
     return bool(not math.isfinite(log_likelihood) or emptied or remote)

@@ -36,7 +36,9 @@ class Methods:
     def run(self, solver: str | Optimizer) -> tuple[Parts, bool]:
         if not isinstance(solver, str):
             return self._instance(solver)
-        return {"cg": self._cg, "trust-regions": self._trust_regions, "sgd": self._sgd}.get(solver, self._lbfgs)()
+        return {"cg": self._cg, "trust-regions": self._trust_regions, "sgd": self._sgd}.get(
+            solver, self._lbfgs
+        )()
 
     def _callback(self, iterate: Iterate) -> None:
         if iterate.iteration:
@@ -67,7 +69,9 @@ class Methods:
     def _trust_regions(self) -> tuple[Parts, bool]:
         # pymanopt has no rule for the cost. A gradient of norm g leaves about g²/curvature.
         least = max(math.sqrt(self.tol) / 30, 1e-9)
-        optimizer = TrustRegions(max_iterations=self.max_iter, min_gradient_norm=least, **_NO_LIMITS)
+        optimizer = TrustRegions(
+            max_iterations=self.max_iter, min_gradient_norm=least, **_NO_LIMITS
+        )
         result = optimizer.run(self.problem, initial_point=self.start)
         self.record(result.cost, result.iterations)
         return result.point, result.gradient_norm < least
@@ -82,4 +86,6 @@ class Methods:
         self.record(result.cost, result.iterations)
         # pymanopt has no public way to its tolerance. Its line search often stalls just short.
         least = max(vars(optimizer).get("_min_gradient_norm", 0.0), math.sqrt(self.tol) / 30)
-        return result.point, bool(np.linalg.norm(self.problem.gradient_coordinates(result.point)) < least)
+        return result.point, bool(
+            np.linalg.norm(self.problem.gradient_coordinates(result.point)) < least
+        )

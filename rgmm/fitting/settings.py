@@ -59,8 +59,14 @@ class Settings:
     @classmethod
     def checked(cls, options: dict[str, Any]) -> "Settings":
         """From the estimator's arguments, which users may have set to anything."""
-        family, given = family_named(options["covariance_type"]), Given(*(options[f"{name}_init"] for name in Given._fields))
-        size, bound = options["n_components"], check_count("max_components", options["max_components"])
+        family, given = (
+            family_named(options["covariance_type"]),
+            Given(*(options[f"{name}_init"] for name in Given._fields)),
+        )
+        size, bound = (
+            options["n_components"],
+            check_count("max_components", options["max_components"]),
+        )
         choose = isinstance(size, str) and size == "auto"
         size = bound if choose else check_count("n_components, unless it is 'auto',", size)
         if choose and (given or options["frozen"]):
@@ -78,18 +84,24 @@ class Settings:
             padding=0.0 if padding is None else check_number("reg_covar", padding),
             max_iter=check_count("max_iter", options["max_iter"], minimum=0),
             n_init=check_count("n_init", options["n_init"]),
-            init_params=check_choice("init_params", options["init_params"], ("auto", *SKLEARN_METHODS)),
+            init_params=check_choice(
+                "init_params", options["init_params"], ("auto", *SKLEARN_METHODS)
+            ),
             given=given,
             frozen=_frozen(options["frozen"], family, size, given),
             random_state=options["random_state"],
             warm_start=check_flag("warm_start", options["warm_start"]),
-            verbose=int(verbose) if isinstance(verbose, bool | np.bool_) else check_count("verbose", verbose, minimum=0),
+            verbose=int(verbose)
+            if isinstance(verbose, bool | np.bool_)
+            else check_count("verbose", verbose, minimum=0),
             verbose_interval=check_count("verbose_interval", options["verbose_interval"]),
             solver=_solver(options["solver"]),
             prior=options["prior"],
             search_effort=check_number("search_effort", options["search_effort"]),
             missing=allows_missing(options["missing"]),
-            half_life=None if half_life is None else check_number("half_life", half_life, positive=True),
+            half_life=None
+            if half_life is None
+            else check_number("half_life", half_life, positive=True),
             progress=check_flag("progress", options["progress"]),
             n_jobs=options["n_jobs"],
         )
@@ -108,7 +120,9 @@ def _solver(solver: object) -> str | Optimizer:
 
 def _frozen(option: object, family: Family, n_components: int, given: Given) -> Frozen | None:
     frozen = Frozen.checked(option, family, n_components)
-    for name, mask, source, value in zip(Frozen._fields, frozen or (), Given._fields, given, strict=False):
+    for name, mask, source, value in zip(
+        Frozen._fields, frozen or (), Given._fields, given, strict=False
+    ):
         if mask.any() and value is None:
             raise ValueError(
                 f"frozen holds the {name} at their given values, but {source}_init is None. "

@@ -18,7 +18,9 @@ class SettlingSearcher:
     def __deepcopy__(self, memo: dict) -> "SettlingSearcher":
         return self
 
-    def search(self, cost: Cost, manifold: Manifold, x: Point, d: TangentVector, f0: float, df0: float) -> tuple[float, Point]:
+    def search(
+        self, cost: Cost, manifold: Manifold, x: Point, d: TangentVector, f0: float, df0: float
+    ) -> tuple[float, Point]:
         if self.converged:
             return 0.0, x
         step_size, point = self._searcher.search(cost, manifold, x, d, f0, df0)

@@ -76,7 +76,9 @@ class _Descent:
             before, n_recorded, n_iter = self.at, len(self.costs), self.n_iter
             converged, solver = self.optimize(solver), "lbfgs" if solver == "sgd" else solver
             if self.objective.penalizer.padding:
-                rebates = map(self.objective.penalizer.rebates, (before.components, self.at.components))
+                rebates = map(
+                    self.objective.penalizer.rebates, (before.components, self.at.components)
+                )
                 change = np.subtract(*rebates)
                 converged = converged and np.ptp(change) ** 2 <= self.options.tol
                 if np.ptp(change) > _MAX_REBATE_CHANGE:
@@ -95,7 +97,10 @@ class _Descent:
 
     def em_step(self) -> float:
         """Take one step, and return the size of its gain. With padding, the cost may rise."""
-        before, self.at = self.at, self.objective.evaluate(self.objective.em_step(self.at)).checked()
+        before, self.at = (
+            self.at,
+            self.objective.evaluate(self.objective.em_step(self.at)).checked(),
+        )
         self.record(self.at.cost)
         return abs(before.cost - self.at.cost)
 
@@ -105,7 +110,9 @@ class _Descent:
         while self.remaining:
             gain, n_steps = self.em_step(), n_steps + 1
             fast = gain <= _FAST_RATE * previous
-            if gain <= tol * 1e-3 or (gain <= tol and (n_steps <= n_forced or (fast and n_steps > 1))):
+            if gain <= tol * 1e-3 or (
+                gain <= tol and (n_steps <= n_forced or (fast and n_steps > 1))
+            ):
                 return True
             if n_steps >= n_forced and not fast and gain < WARM_UP_GAIN:
                 break
@@ -127,7 +134,9 @@ class _Descent:
         """About what a step of EM would gain, from the gradient alone."""
         at, objective, family = self.at, self.objective, self.at.components.family
         rows = at.counts + objective.total / objective.data.n_rows
-        spreads = np.square(family.restrict(objective.spread_gradient(at))).sum(axis=family.form.axes)
+        spreads = np.square(family.restrict(objective.spread_gradient(at))).sum(
+            axis=family.form.axes
+        )
         gain = np.square(at.firsts).sum(axis=1) @ (2 / rows) + spreads @ (1 / family.pool(rows))
         return float(gain) / (4 * objective.total)
 
@@ -135,8 +144,13 @@ class _Descent:
         """Do the early work on growing samples and in single precision, as one iteration."""
         data, options, family = self.objective.data, self.options, self.at.components.family
         n_components, d = self.at.components.means.shape
-        work, needed = family.row_work(n_components, d), _MIN_ROWS_PER_DIMENSION * family.rows_needed(d)
-        n_parameters = n_components * d + family.n_covariances(n_components) * family.covariance_size(d)
+        work, needed = (
+            family.row_work(n_components, d),
+            _MIN_ROWS_PER_DIMENSION * family.rows_needed(d),
+        )
+        n_parameters = n_components * d + family.n_covariances(
+            n_components
+        ) * family.covariance_size(d)
         best = start = None
         promise = self.promise()
         for size in _sample_sizes(data.n_counted, sample_size(family, n_components, d), d):
@@ -144,7 +158,9 @@ class _Descent:
             error = 0.0 if whole else n_parameters / 2 / size
             # Noise would spoil a start this good, and a component with few rows would starve.
             weights = self.at.counts / data.total if best is None else best.weights
-            if promise < max(error / 10, options.tol) or not (whole or weights.min() * size >= needed):
+            if promise < max(error / 10, options.tol) or not (
+                whole or weights.min() * size >= needed
+            ):
                 continue
             sample = data.sample(size, options.rng)
             if (rows := sketch(sample, options.scales, work)) is sample and whole:

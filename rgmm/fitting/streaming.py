@@ -39,13 +39,17 @@ class Stream(NamedTuple):
     fingerprint: float | None = None  # the score of the last `fit`, to know its rows again
 
     @classmethod
-    def after(cls, settings: Settings, data: Data, penalizer: Penalizer, searched: bool) -> "Stream":
+    def after(
+        cls, settings: Settings, data: Data, penalizer: Penalizer, searched: bool
+    ) -> "Stream":
         prior = penalizer._asdict(), _key(settings)
         return cls(data.n_rows, data.total, *prior, None, data.n_rows, searched)
 
     def kept_penalizer(self, settings: Settings) -> Penalizer | None:
         """An automatic prior is fixed once, or each small batch would bring its own objective."""
-        same = self.penalizer and isinstance(settings.prior, str) and self.settings == _key(settings)
+        same = (
+            self.penalizer and isinstance(settings.prior, str) and self.settings == _key(settings)
+        )
         return Penalizer(**self.penalizer) if same and self.penalizer else None
 
     def learn(
@@ -56,15 +60,23 @@ class Stream(NamedTuple):
         if self.held is not None or (components is None and n_rows < enough):
             held = _hold(self.held, batch, 16 * enough)
         complete = n_rows >= enough
-        if components is None or (held is not None and (complete or n_rows >= _REFIT_GROWTH * self.n_searched)):
+        if components is None or (
+            held is not None and (complete or n_rows >= _REFIT_GROWTH * self.n_searched)
+        ):
             data = batch if held is None else _as_data(held, batch)
             components, stream = _begin(settings, data, reporter, complete)
-            return components, stream._replace(n_rows=n_rows, n_searched=n_rows, held=None if complete else held)
+            return components, stream._replace(
+                n_rows=n_rows, n_searched=n_rows, held=None if complete else held
+            )
 
         size = len(components.means)
         settings = replace(settings, n_components=size, choose=False)
-        penalizer = self.kept_penalizer(settings) or Fitter(settings, batch, reporter, partial=True).penalizer(size)
-        stream = self._replace(penalizer=penalizer._asdict(), settings=_key(settings), held=held, fingerprint=None)
+        penalizer = self.kept_penalizer(settings) or Fitter(
+            settings, batch, reporter, partial=True
+        ).penalizer(size)
+        stream = self._replace(
+            penalizer=penalizer._asdict(), settings=_key(settings), held=held, fingerprint=None
+        )
         components = with_frozen_parts(components, settings)
         if settings.half_life is None:
             return stream._average(settings, components, batch, penalizer)
@@ -81,17 +93,30 @@ class Stream(NamedTuple):
             indices = np.arange(step, batch.n_rows, n_steps)
             weights = None if batch.weights is None else batch.weights[indices]
             part = batch if n_steps == 1 else batch.take(indices, weights, batch.scale)
-            components = _step(components, Objective(part, penalizer, total, settings.frozen), memory)
+            components = _step(
+                components, Objective(part, penalizer, total, settings.frozen), memory
+            )
         return components, self._replace(n_rows=n_rows, total=total)
 
     def _fade(
-        self, settings: Settings, components: Components, batch: Data, penalizer: Penalizer, reporter: Reporter
+        self,
+        settings: Settings,
+        components: Components,
+        batch: Data,
+        penalizer: Penalizer,
+        reporter: Reporter,
     ) -> tuple[Components, "Stream"]:
         """Each row's weight halves with every `half_life` rows that follow it."""
         assert settings.half_life
-        n_steps = min(math.ceil(2 * batch.n_rows / settings.half_life), _MAX_FADING_STEPS, batch.n_rows)
+        n_steps = min(
+            math.ceil(2 * batch.n_rows / settings.half_life), _MAX_FADING_STEPS, batch.n_rows
+        )
         enough, recent = _warm_up_rows(settings, batch.n_features), self.recent
-        total = min(self.total, _capacity(settings.half_life) * self.total / self.n_rows) if self.n_searched == self.n_rows else self.total
+        total = (
+            min(self.total, _capacity(settings.half_life) * self.total / self.n_rows)
+            if self.n_searched == self.n_rows
+            else self.total
+        )
         for indices in np.array_split(np.arange(batch.n_rows), n_steps):
             weights = None if batch.weights is None else batch.weights[indices]
             if weights is not None and not weights.any():
@@ -100,7 +125,9 @@ class Stream(NamedTuple):
             faded = _fading(len(indices) + 1, settings.half_life)
             part = batch.take(indices, faded[1:] * (1 if weights is None else weights), batch.scale)
             memory, total = total * faded[0], total * faded[0] + part.total
-            components = _step(components, Objective(part, penalizer, total, settings.frozen), memory)
+            components = _step(
+                components, Objective(part, penalizer, total, settings.frozen), memory
+            )
             if settings.frozen or batch.labels is not None or not has_emptied(components):
                 recent = None
                 continue
@@ -108,7 +135,9 @@ class Stream(NamedTuple):
             if len(recent) >= enough:
                 fitter = Fitter(settings, _as_data(recent, batch), reporter, partial=True)
                 components, recent = reseed(components, fitter.finder), None
-        return components, self._replace(n_rows=self.n_rows + batch.n_rows, total=total, recent=recent)
+        return components, self._replace(
+            n_rows=self.n_rows + batch.n_rows, total=total, recent=recent
+        )
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
@@ -120,13 +149,19 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     return {**state, "held": held, "settings": (prior, reg_covar or 0.0, "full")}
 
 
-def _begin(settings: Settings, data: Data, reporter: Reporter, complete: bool) -> tuple[Components, Stream]:
+def _begin(
+    settings: Settings, data: Data, reporter: Reporter, complete: bool
+) -> tuple[Components, Stream]:
     """Fit the first rows. Until they are `complete`, a rough fit will do."""
     settings = replace(settings, tol=max(settings.tol, _START_TOLERANCE))
     if not complete and settings.n_components * data.n_rows > _CHEAP_FIT:
-        settings = replace(settings, search_effort=0, max_iter=min(settings.max_iter, _INTERIM_ITERATIONS))
+        settings = replace(
+            settings, search_effort=0, max_iter=min(settings.max_iter, _INTERIM_ITERATIONS)
+        )
     if settings.half_life is not None:
-        weights = _fading(data.n_rows, settings.half_life) * (1 if data.weights is None else data.weights)
+        weights = _fading(data.n_rows, settings.half_life) * (
+            1 if data.weights is None else data.weights
+        )
         data = data.take(np.arange(data.n_rows), weights, data.scale) if weights.any() else data
     outcome = Fitter(settings, data, reporter, partial=True).run()
     stream = Stream.after(settings, data, outcome.penalizer, outcome.evidence is not None)
@@ -173,4 +208,8 @@ def _warm_up_rows(settings: Settings, d: int) -> int:
 
 
 def _key(settings: Settings) -> tuple:
-    return settings.prior if isinstance(settings.prior, str) else None, settings.padding, settings.family.name
+    return (
+        settings.prior if isinstance(settings.prior, str) else None,
+        settings.padding,
+        settings.family.name,
+    )

@@ -5,6 +5,25 @@ one thread.
 """
 
 from rgmm.kernels.door import Kernel
-from rgmm.kernels.values import LOG_TWO_PI, TILE, Block, Gaussians, Moments, Quadratics, Scores, row_work
+from rgmm.kernels.values import (
+    LOG_TWO_PI,
+    TILE,
+    Block,
+    Gaussians,
+    Moments,
+    Quadratics,
+    Scores,
+    row_work,
+)
 
-__all__ = ["LOG_TWO_PI", "TILE", "Block", "Gaussians", "Kernel", "Moments", "Quadratics", "Scores", "row_work"]
+__all__ = [
+    "LOG_TWO_PI",
+    "TILE",
+    "Block",
+    "Gaussians",
+    "Kernel",
+    "Moments",
+    "Quadratics",
+    "Scores",
+    "row_work",
+]

@@ -10,13 +10,22 @@ _MAX_COMPONENTS, _MAX_COLUMNS, _MAX_NAME_LENGTH = 12, 6, 24
 
 def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> str:
     """Each component's weight, and its mean ± its standard deviation in each column."""
-    family, means, weights = parameters.components.family, parameters.components.means, parameters.weights
+    family, means, weights = (
+        parameters.components.family,
+        parameters.components.means,
+        parameters.weights,
+    )
     (n_components, d), shown = means.shape, np.argsort(-weights, kind="stable")[:_MAX_COMPONENTS]
     deviations = np.broadcast_to(np.sqrt(family.form.diagonal(parameters.covariances)), means.shape)
     columns, more = range(min(d, _MAX_COLUMNS)), ["…"] * (d > _MAX_COLUMNS)
     header = ["component", "weight", *(_heading(names, i) for i in columns), *more]
     rows = [
-        [str(j), f"{weights[j]:.3g}", *(_cell(means[j, i], deviations[j, i]) for i in columns), *more]
+        [
+            str(j),
+            f"{weights[j]:.3g}",
+            *(_cell(means[j, i], deviations[j, i]) for i in columns),
+            *more,
+        ]
         for j in np.sort(shown)
     ]
     caption = (
@@ -24,7 +33,13 @@ def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> s
         f"{family.name} covariances: mean ± standard deviation"
     )
     if (n_left := n_components - len(shown)) > 0:
-        rows.append([f"{n_left} lighter", f"{np.delete(weights, shown).sum():.3g}", *["…"] * (len(header) - 2)])
+        rows.append(
+            [
+                f"{n_left} lighter",
+                f"{np.delete(weights, shown).sum():.3g}",
+                *["…"] * (len(header) - 2),
+            ]
+        )
     return html.table(caption, header, rows)
 
 

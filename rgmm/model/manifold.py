@@ -78,7 +78,9 @@ class MixtureManifold(Product):
         return np.concatenate(parts, axis=None)
 
     def unflatten(self, array: Coordinates) -> Parts:
-        return [array[at].reshape(shape) for at, shape in zip(self._spans, self.shapes, strict=True)]
+        return [
+            array[at].reshape(shape) for at, shape in zip(self._spans, self.shapes, strict=True)
+        ]
 
     def to_coordinates(self, point: Parts, tangent_vector: Parts) -> Coordinates:
         return self.flatten(self.whiten(point, tangent_vector))
@@ -86,7 +88,9 @@ class MixtureManifold(Product):
     def from_coordinates(self, point: Parts, coordinates: Coordinates) -> TangentVector:
         return self.unwhiten(point, self.unflatten(coordinates))
 
-    def inner_product(self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts) -> float:
+    def inner_product(
+        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
+    ) -> float:
         # Product's general dispatch would cost more than the arithmetic.
         a, b = self.to_coordinates(point, tangent_vector_a), tangent_vector_b
         return float(a.dot(a if b is tangent_vector_a else self.to_coordinates(point, b)))
@@ -127,7 +131,9 @@ class _Geodesic:
         return step if step * speed <= _MAX_FIRST_STEP else float(_MAX_FIRST_STEP / speed)
 
     def point(self, step: float) -> Parts:
-        means = (start + step * pace for start, pace in zip(self._origin, self._means, strict=False))
+        means = (
+            start + step * pace for start, pace in zip(self._origin, self._means, strict=False)
+        )
         return [*means, self._form.gram(self._root(step)), self._origin[-1] + step * self._logits]
 
     def velocity(self, step: float, point: Parts) -> Parts:

@@ -59,7 +59,9 @@ class Objective(NamedTuple):
             firsts = firsts + prior_firsts
             seconds = seconds + prior_seconds + form.each(family.pool(counts)) * ridge
             usable = math.isfinite(cost + seconds.sum())
-        return Evaluation(components, cost if usable else math.inf, counts, firsts, seconds, gaussians)
+        return Evaluation(
+            components, cost if usable else math.inf, counts, firsts, seconds, gaussians
+        )
 
     def spread_gradient(self, at: Evaluation) -> np.ndarray:
         """Twice the log-likelihood's gradient for the covariances. For the means it is `firsts`."""

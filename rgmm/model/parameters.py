@@ -148,7 +148,9 @@ def _each(function: Callable, stack: np.ndarray, name: str, fault: str) -> np.nd
     except np.linalg.LinAlgError:
         if len(stack) == 1:
             raise ValueError(f"{name} is not {fault}") from None
-    return np.concatenate([_each(function, m[None], f"{name}[{j}]", fault) for j, m in enumerate(stack)])
+    return np.concatenate(
+        [_each(function, m[None], f"{name}[{j}]", fault) for j, m in enumerate(stack)]
+    )
 
 
 def _compact(family: Family, matrices: np.ndarray) -> np.ndarray:

@@ -66,7 +66,9 @@ class PosedProblem(pymanopt.Problem):
     @property
     def batch_size(self) -> int:
         """SGD's default: enough rows for every covariance, and to outweigh a step's overhead."""
-        per_covariance = 16 * self.n_components * (self.chart.family.form.order(self.n_features) + 1)
+        per_covariance = (
+            16 * self.n_components * (self.chart.family.form.order(self.n_features) + 1)
+        )
         per_epoch = min(self.n_terms // 32, 2**15)
         return max(per_covariance, per_epoch, self.objective.data.min_batch_size)
 

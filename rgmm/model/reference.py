@@ -42,7 +42,9 @@ def make_cost(objective: Objective, chart: Chart) -> Callable[..., Traced]:
             S, mean = matrices[j % len(matrices)], 0 if family.augmented else point[0][j]
             log_density, inverse, log_det = terms(rows, mean, S)
             log_q = log_density + ((1 + LOG_TWO_PI) / 2 if family.augmented else 0)
-            log_terms.append(log_alpha[j] + log_q - anp.sum(form.from_diagonal(ridge) * inverse) / 2)
+            log_terms.append(
+                log_alpha[j] + log_q - anp.sum(form.from_diagonal(ridge) * inverse) / 2
+            )
             pull = terms(prior_mean, mean, S)[0] + (log_det + rows.shape[1] * LOG_TWO_PI) / 2
             penalty += kappa * pull
             if j < len(matrices):

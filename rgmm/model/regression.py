@@ -18,7 +18,10 @@ class Regression:
             raise ValueError("Every column is given, so none is left to predict. Leave one out.")
         form, order, split = family.form, np.concatenate([self.rest, given]), len(self.rest)
         factors = form.factor(form.select(parameters.covariances, order))
-        self._residuals, self._intercepts = form.select(factors, np.arange(split)), means[:, self.rest]
+        self._residuals, self._intercepts = (
+            form.select(factors, np.arange(split)),
+            means[:, self.rest],
+        )
         own = form.select(factors, np.arange(split, len(order)))
         self._marginal = Components.from_factors(family, parameters.weights, means[:, given], own)
         self._gaussians, self._slopes = self._marginal.gaussians(), None

@@ -15,6 +15,7 @@ from rgmm.model.penalizer import WEAK_ROWS, Penalizer
 from rgmm.search.evidence import Evidence
 from rgmm.search.shrinkage import KNOB, Groups, Pooled, Shrinkage
 from rgmm.search.starts import Starter
+from rgmm.search.tails import tail_gain
 
 _SETTLED = 1e-4  # in nats per row and step
 
@@ -61,6 +62,7 @@ class Arena:
         self.n_rows = sample.size / lightest
         self.sample, self.family, self.scales, self._tick = sample, family, scales, tick
         self._rows = sketch(sample, scales, work).standing_for(self.n_rows)
+        self._padding = padding
         self.starter = Starter(sample, family, scales)
         self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding)
         self._evidence: Evidence | None = None
@@ -94,7 +96,9 @@ class Arena:
                 break
         return field
 
-    def evidence(self, groups: Groups, pooled: Pooled, balance: float) -> tuple[np.ndarray, np.ndarray]:
+    def evidence(
+        self, groups: Groups, pooled: Pooled, balance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each group's term of the ranking, and its best strength.
 
         The weights have a Dirichlet prior of `balance` rows in each component.
@@ -109,17 +113,29 @@ class Arena:
     @property
     def balance(self) -> float:
         """For a given K, emptying a component must not be a way to save its parameters' cost."""
-        return KNOB.balance * (self.family.form.order(self.sample.n_features) + self.sample.n_features) / 2
+        return (
+            KNOB.balance
+            * (self.family.form.order(self.sample.n_features) + self.sample.n_features)
+            / 2
+        )
 
     @property
     def overlap(self) -> float:
         """How much of the responsibilities' entropy is credited."""
         return 1.0 if self.sample.context.columns.missing else KNOB.entropy
 
-    def rank(self, field: Field) -> np.ndarray:
+    def rank(self, field: Field, *, tails: bool = True) -> np.ndarray:
         """The evidence per row, rounded so that round-off does not choose between two copies."""
         terms = self.evidence(field.groups, self.shrinkage.pool(field.groups), self.balance)[0]
         scores = (terms.sum(axis=-1) + self.overlap * field.entropy) / self.n_rows
+        if tails and not self.sample.context.columns.missing:
+            gaussians = self.gaussians(self.shrinkage.components(field.groups))
+            order = self.family.form.order(self.sample.n_features)
+            for i, counts in enumerate(field.groups.counts):
+                one = Gaussians(*(part[i] for part in gaussians))
+                scores[i] += tail_gain(
+                    self.sample, one, 1 - (order / np.maximum(counts, order)) ** 2
+                )
         return np.where(np.isfinite(scores), scores.round(6), -np.inf)
 
     def finish(self, winner: Field, unit: float) -> Found:
@@ -129,14 +145,16 @@ class Arena:
         pooled, (n_components, d) = shrinkage.pool(groups), groups.means.shape
         terms, best = self.evidence(groups, pooled, self.balance)
         kept = slice(family.n_covariances(n_components))
-        strengths = np.minimum(KNOB.final * best, shrinkage.strength(groups, pooled))
+        strengths = np.minimum(best, shrinkage.strength(groups, pooled))
         if family.shares_shape:  # one row's worth, or a row for each column of a shared matrix
             strengths = np.full(n_components, float(form.order(d)))
         strengths = unit * strengths[kept]
-        targets = form.each(shrinkage.volumes(groups, pooled)[kept]) * pooled.shape + shrinkage.ridge
+        ridge = np.maximum(shrinkage.blur - self._padding, 0)
+        targets = form.each(shrinkage.volumes(groups, pooled)[kept]) * pooled.shape
+        targets += form.from_diagonal(ridge + self._padding)
         root = form.each(np.sqrt(strengths)) * form.factor(form.inflate(targets))
         zeta = np.full(n_components, unit * WEAK_ROWS)
-        penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), root, shrinkage.blur, shrinkage.padding)
+        penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), root, ridge, self._padding)
         evidence = float(terms.sum() + self.overlap * winner.entropy[0]) / self.n_rows
         return Found(self.components(winner), penalizer, evidence)
 
@@ -144,4 +162,6 @@ class Arena:
         """The first candidate's M-step, in the family that is being fitted."""
         own = self.shrinkage.components(winner.groups.take(0))
         kept = slice(self.family.n_covariances(len(own.means)))
-        return Components(self.family, own.log_weights, own.means, own.factors[kept], own.whiteners[kept])
+        return Components(
+            self.family, own.log_weights, own.means, own.factors[kept], own.whiteners[kept]
+        )

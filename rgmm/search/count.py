@@ -33,7 +33,9 @@ def choose(race: Race, bound: int) -> Field:
                 moved = _merger(arena, tried[size]).down_to(other)
             rival = arena.advance(arena.revive(moved), _FINAL_STEPS)
             fields = rival, arena.advance(race.run(other, rival=rival), _FINAL_STEPS)
-            scores[other], tried[other] = max(((_evidence(arena, f), f) for f in fields), key=lambda pair: pair[0])
+            scores[other], tried[other] = max(
+                ((_evidence(arena, f), f) for f in fields), key=lambda pair: pair[0]
+            )
     return tried[max(scores, key=lambda size: scores[size])]
 
 
@@ -67,5 +69,7 @@ def _size(field: Field) -> int:
 def _evidence(arena: Arena, field: Field) -> float:
     """Comparable across sizes: each weight costs what BIC charges, and balance earns nothing."""
     groups = field.groups.take(0)
-    terms = arena.evidence(groups, arena.shrinkage.pool(groups), 0.0)[0] - math.log(arena.n_rows) / 2
+    terms = (
+        arena.evidence(groups, arena.shrinkage.pool(groups), 0.0)[0] - math.log(arena.n_rows) / 2
+    )
     return float(terms.sum() + _overlap(arena) * field.entropy[0])

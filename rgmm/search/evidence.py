@@ -11,7 +11,8 @@ from rgmm.kernels import LOG_TWO_PI
 from rgmm.model.penalizer import WEAK_ROWS
 from rgmm.search.shrinkage import Groups, Pooled, Shrinkage
 
-_STRENGTHS = WEAK_ROWS * 3.0 ** np.arange(13)
+_STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
+_REJECTED = 3.0  # in nats below the best: odds of 20 to 1
 
 
 class Evidence:
@@ -26,7 +27,7 @@ class Evidence:
         self._log_range = np.log(self._variances).sum() / 2
 
     def of(self, groups: Groups, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's log-evidence and best strength."""
+        """Each group's log-evidence, and the greatest strength that it does not reject."""
         shrinkage, form, d = self._shrinkage, self._shrinkage.form, groups.means.shape[-1]
         spare = np.maximum(groups.counts - 1, 0)  # the mean takes one row
         targets = form.each(shrinkage.volumes(groups, pooled)) * pooled.shape + shrinkage.ridge
@@ -36,7 +37,8 @@ class Evidence:
             fit, strengths = -form.trace(scatters) / 2, np.zeros(spare.shape)
         else:
             fits = _shape_evidence(np.maximum(form.eigenvalues(scatters), 0), spare, form.order(d))
-            fit, strengths = fits.max(axis=-1), _STRENGTHS[fits.argmax(axis=-1)]
+            fit = fits.max(axis=-1)
+            strengths = (_STRENGTHS * (fits >= fit[..., None] - _REJECTED)).max(axis=-1)
         fit += (groups.counts - 1) * form.log_determinant(whiteners)
         fit -= groups.counts * (d / 2 * LOG_TWO_PI) + self._log_range
         distances = (groups.means - self._centre) ** 2 @ (1 / self._variances)

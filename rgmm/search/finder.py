@@ -50,7 +50,9 @@ class Finder:
             return self._labelled(winner)
         if previous is not None:
             sample = self.arena.sample
-            winner = self._reordered(winner, sample, Members.find(sample, previous.gaussians()).best)
+            winner = self._reordered(
+                winner, sample, Members.find(sample, previous.gaussians()).best
+            )
         return self._found(self.arena, winner)
 
     def single(self) -> Found:
@@ -118,7 +120,13 @@ class Finder:
         blocks = [examples.weighted_block()]
         if free.any():
             indices = np.flatnonzero(free)[:: int(free.sum()) // self._sample.n_rows + 1]
-            blocks.append(Block(data.gather(indices), weights[indices] / weights[indices].mean(), labels[indices]))
+            blocks.append(
+                Block(
+                    data.gather(indices),
+                    weights[indices] / weights[indices].mean(),
+                    labels[indices],
+                )
+            )
         arena = self._arena_on(joined(data.context, *blocks))
         seeded = arena.enter(arena.starter.around(means), hard=True)
         field = arena.revive(unlabelled.groups.take(0)) + seeded + seeded

@@ -15,16 +15,28 @@ _TOGETHER, _SHRUNK_STEPS, _MAX_STEPS = 6, 10, 100
 
 
 def initial_components(
-    objective: Objective, family: Family, scales: Scales, n_candidates: int, refine: bool, rng: np.random.Generator
+    objective: Objective,
+    family: Family,
+    scales: Scales,
+    n_candidates: int,
+    refine: bool,
+    rng: np.random.Generator,
 ) -> Components:
     data, n_components = objective.data, len(objective.penalizer.zeta)
-    size, work = sample_size(family, n_components, data.n_features), family.row_work(n_components, data.n_features)
+    size, work = (
+        sample_size(family, n_components, data.n_features),
+        family.row_work(n_components, data.n_features),
+    )
     arena = Arena(data.sample(size, rng), family, scales, 0.0, work)
     judge = objective.on(data.sample(size, rng))  # new rows do not reward overfitting
     best, least = None, np.inf
     for _ in range(n_candidates):
         field = Race(arena, [Kind("kmeans")], 0, rng).start(n_components)
-        cost = -arena.rank(field)[0] if refine else judge.evaluate(arena.components(field)).cost
+        cost = (
+            -arena.rank(field, tails=False)[0]
+            if refine
+            else judge.evaluate(arena.components(field)).cost
+        )
         if best is None or cost < least:
             best, least = field, cost
     assert best is not None

@@ -11,7 +11,11 @@ _MAX_DISTANCES = 2**17  # held at once
 
 
 def seed(
-    points: np.ndarray, weights: np.ndarray, n_centres: int, spread: np.ndarray, rng: np.random.Generator
+    points: np.ndarray,
+    weights: np.ndarray,
+    n_centres: int,
+    spread: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Centres (C, K, d) among the points (C, n, d).
 
@@ -19,7 +23,10 @@ def seed(
     """
     n_runs, n_points, d = points.shape
     runs, n_trials = np.arange(n_runs), 2 + int(math.log(n_centres))
-    squares, draws = np.einsum("cni,cni->cn", points, points), rng.random((n_centres, n_runs, n_trials))
+    squares, draws = (
+        np.einsum("cni,cni->cn", points, points),
+        rng.random((n_centres, n_runs, n_trials)),
+    )
     lifted = np.empty((n_runs, d + 1, n_points))  # so that one product gives the distances
     lifted[:, :d], lifted[:, d] = -2 * points.swapaxes(1, 2), squares
     centres, tried = np.empty((n_runs, n_centres, d)), np.ones((n_runs, n_trials, d + 1))
@@ -33,20 +40,29 @@ def seed(
         np.minimum(distances, gaps, out=distances)
         best = (distances @ weights).astype(np.float32).argmin(axis=1) * (spread & (j > 0))
         centres[:, j], gaps = tried[runs, best, :d], distances[runs, best][:, None]
-        odds = np.where(gaps[:, 0] > 1e-12 * squares, gaps[:, 0] if spread.all() else np.where(spread[:, None], gaps[:, 0], 1), 1e-300)
+        odds = np.where(
+            gaps[:, 0] > 1e-12 * squares,
+            gaps[:, 0] if spread.all() else np.where(spread[:, None], gaps[:, 0], 1),
+            1e-300,
+        )
     return centres
 
 
 def lloyd(points: np.ndarray, weights: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
     n_runs, n_centres, d = centres.shape
-    weighted = np.concatenate([points * weights[:, None], np.broadcast_to(weights[:, None], (*points.shape[:2], 1))], axis=2)
+    weighted = np.concatenate(
+        [points * weights[:, None], np.broadcast_to(weights[:, None], (*points.shape[:2], 1))],
+        axis=2,
+    )
     labels, rows = None, np.arange(n_runs)[:, None] * n_centres
     for _ in range(n_steps):
         before, labels = labels, nearest(points, centres)
         if before is not None and np.count_nonzero(before != labels) <= labels.size // 200:
             break
         sums = _sums(labels + rows, weighted, n_runs * n_centres).reshape(n_runs, n_centres, d + 1)
-        centres = np.divide(sums[..., :d], sums[..., d:], out=centres.copy(), where=sums[..., d:] > 0)
+        centres = np.divide(
+            sums[..., :d], sums[..., d:], out=centres.copy(), where=sums[..., d:] > 0
+        )
     return centres
 
 

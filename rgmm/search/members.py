@@ -12,14 +12,19 @@ from rgmm.kernels import Block, Gaussians, Kernel
 class Members(NamedTuple):
     best: np.ndarray  # (n,)
     second: np.ndarray
-    doubt: np.ndarray  # the entropy of the choice between the two
+    peaks: np.ndarray  # the best one's term
+    margins: np.ndarray  # its lead over the second's
+
+    @property
+    def doubt(self) -> np.ndarray:
+        """The entropy of the choice between the two."""
+        shares = expit(-self.margins)
+        return entr(shares) + entr(1 - shares)
 
     @classmethod
     def find(cls, sample: LocalData, gaussians: Gaussians) -> "Members":
         (parts,) = sample.fold(_top_two, sample.context.kernel, gaussians, work=gaussians.row_work)
-        best, second, margins = map(np.concatenate, zip(*parts, strict=True))
-        shares = expit(-margins)
-        return cls(best, second, entr(shares) + entr(1 - shares))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _top_two(block: Block, kernel: Kernel, gaussians: Gaussians) -> tuple[list]:
@@ -30,5 +35,5 @@ def _top_two(block: Block, kernel: Kernel, gaussians: Gaussians) -> tuple[list]:
         best = terms.argmax(axis=1)
         peaks, terms[rows, best] = terms[rows, best], -np.inf
         second = terms.argmax(axis=1)
-        found.append((best, second, peaks - terms[rows, second]))
+        found.append((best, second, peaks, peaks - terms[rows, second]))
     return (found,)

@@ -52,7 +52,10 @@ class Merger:
         size, (best, second) = len(self._terms), self._claims
         ends = np.append(best, np.arange(size)), np.append(second, self._nearest())
         keys, which = np.unique(np.minimum(*ends) * size + np.maximum(*ends), return_inverse=True)
-        entropies, pairs = np.bincount(which[: len(best)], self._doubts, len(keys)), np.array(np.divmod(keys, size))
+        entropies, pairs = (
+            np.bincount(which[: len(best)], self._doubts, len(keys)),
+            np.array(np.divmod(keys, size)),
+        )
         strengths = np.tile(np.where(pairs[0] < pairs[1], entropies, -1), 2).astype(np.float32)
         order = np.lexsort([-strengths, pairs.ravel()])
         owners = pairs.ravel()[order]
@@ -76,7 +79,13 @@ class Merger:
     def _merged(self, a: Groups, b: Groups) -> Groups:
         family, counts, gaps = self._arena.family, a.counts + b.counts, b.means - a.means
         shares = b.counts / np.maximum(counts, 1e-300)
-        between = family.form.each(a.counts * shares) * family.restrict(family.form.outer(gaps, gaps))
+        between = family.form.each(a.counts * shares) * family.restrict(
+            family.form.outer(gaps, gaps)
+        )
         # From the heavier one, since a dead component may lie far away.
-        means = np.where(shares[:, None] < 0.5, a.means + shares[:, None] * gaps, b.means - (1 - shares[:, None]) * gaps)
+        means = np.where(
+            shares[:, None] < 0.5,
+            a.means + shares[:, None] * gaps,
+            b.means - (1 - shares[:, None]) * gaps,
+        )
         return Groups(counts, means, a.scatters + b.scatters + between)

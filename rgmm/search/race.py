@@ -15,9 +15,16 @@ from rgmm.search.starts import VARIED_KINDS, Kind
 
 # At an effort of 1:
 _MAX_ROUNDS = KNOB.rounds
-_PATIENCE = KNOB.patience  # rounds that return to the same evidence; one that ends lower counts half
+_PATIENCE = (
+    KNOB.patience
+)  # rounds that return to the same evidence; one that ends lower counts half
 
-_FIRST_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = KNOB.first, KNOB.more, KNOB.split, KNOB.merged
+_FIRST_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = (
+    KNOB.first,
+    KNOB.more,
+    KNOB.split,
+    KNOB.merged,
+)
 _SAME = 2e-3  # in nats per row
 _SEPARATED = 0.03  # the responsibilities' entropy per row
 _MAX_VALUES = 2**22  # in any one array of the starts that advance together
@@ -36,7 +43,10 @@ class Race:
         if n_components == 1 or not self.effort:
             return self.arena.advance(self.start(n_components), _FIRST_STEPS * (n_components > 1))
         arena, n_starts = self.arena, math.ceil(len(VARIED_KINDS) * self.effort)
-        kinds, d = list(itertools.islice(itertools.cycle(self.kinds), n_starts)), arena.sample.n_features
+        kinds, d = (
+            list(itertools.islice(itertools.cycle(self.kinds), n_starts)),
+            arena.sample.n_features,
+        )
         size = d * max(n_components * arena.family.form.order(d), min(arena.sample.n_rows, 1024))
         n_together, best, agreed = max(_MAX_VALUES // size, 1), rival, False
         for first in range(0, n_starts, n_together):
@@ -50,7 +60,9 @@ class Race:
         starts = self.arena.starter.starts(self.kinds[:1], n_components, self.rng)
         return self.arena.enter(starts, hard=True)
 
-    def _heat(self, kinds: Sequence[Kind], n_components: int, rival: Field | None) -> tuple[Field, bool]:
+    def _heat(
+        self, kinds: Sequence[Kind], n_components: int, rival: Field | None
+    ) -> tuple[Field, bool]:
         """Successive halving. Return the winner, and whether others reached the same evidence."""
         arena, tied = self.arena, np.array([kind.tied for kind in kinds])
         field = arena.enter(arena.starter.starts(kinds, n_components, self.rng), hard=True)
@@ -71,9 +83,11 @@ class Race:
         scores, n_rows = field.log_likelihood, self.arena.n_rows
         if 2 * np.count_nonzero(field.entropy < _SEPARATED * n_rows) < max(len(scores), 3):
             return None
-        best = self.arena.rank(field).argmax(keepdims=True)
+        best = self.arena.rank(field, tails=False).argmax(keepdims=True)
         shares = np.sort(field.groups.counts, axis=1) / n_rows
-        same = (np.abs(shares - shares[best]).sum(axis=1) < 0.01) & (abs(scores - scores[best]) < 0.5 * n_rows)
+        same = (np.abs(shares - shares[best]).sum(axis=1) < 0.01) & (
+            abs(scores - scores[best]) < 0.5 * n_rows
+        )
         plain = 2 * same.sum() >= len(scores) and field.entropy[best] < _SEPARATED * n_rows
         return field.take(best) if plain and field.groups.counts[best].min() > 1.5 else None
 
@@ -82,7 +96,9 @@ class Race:
         arena, n_components = self.arena, best.groups.counts.shape[1]
         rank, n_new = arena.rank(best)[0], n_components
         for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
-            more = arena.advance(arena.revive(split(arena, best.groups.take(0), n_new, self.rng)), _SPLIT_STEPS)
+            more = arena.advance(
+                arena.revive(split(arena, best.groups.take(0), n_new, self.rng)), _SPLIT_STEPS
+            )
             merger = Merger(arena, more.groups.take(0), arena.balance, arena.overlap)
             challenger = arena.advance(arena.revive(merger.down_to(n_components)), _MERGED_STEPS)
             gain = arena.rank(challenger)[0] - rank

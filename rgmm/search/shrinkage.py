@@ -38,11 +38,17 @@ class Pooled(NamedTuple):
 class Shrinkage:
     def __init__(self, family: Family, scales: Scales, bulk: np.ndarray, padding: float) -> None:
         """`bulk` holds standardized, centred rows without outliers."""
-        self.family, self.form, self.padding = family, family.form, padding
-        form, self._inverse_squares = self.form, 1 / family.restrict(scales.widths**2)
-        self.blur = np.maximum(family.restrict(scales.blur * scales.observed) - padding, 0)
-        self.ridge = form.from_diagonal(self.blur + padding)
-        self._least = (self.blur + padding) @ self._inverse_squares
+        self.family, self.form = family, family.form
+        self._inverse_squares = 1 / family.restrict(scales.widths**2)
+        # `reg_covar` acts as rounding here, but at most the coarsest that leaves clusters visible.
+        padded = np.maximum(
+            scales.blur * scales.observed, np.minimum(padding, scales.widths**2 / 12)
+        )
+        self.blur = family.restrict(padded)
+        self.ridge, self._least = (
+            self.form.from_diagonal(self.blur),
+            self.blur @ self._inverse_squares,
+        )
         self._span = _span(family, scales, bulk)
 
     def pool(self, groups: Groups) -> Pooled:
@@ -71,7 +77,7 @@ class Shrinkage:
             return np.ones(groups.counts.shape)
         values = np.maximum(groups.counts - 1, 1e-9) * pooled.rank
         own = np.maximum((pooled.precision * groups.scatters).sum(axis=self.form.axes), 0) / values
-        return (own + 1e-12) ** (values / (values + _VOLUME_VALUES))
+        return np.minimum(KNOB.c * (own + 1e-12) ** (values / (values + _VOLUME_VALUES)), 1)
 
     def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         """The search's ν: a row for each coupled column, and more if groups have fewer rows."""
@@ -91,7 +97,9 @@ class Shrinkage:
         covariances += form.each(strength * volumes / rows) * pooled.shape
         covariances += self.ridge
         factors = form.factor(form.inflate(covariances))
-        return Components.from_factors(self.family.unshared, groups.counts + 0.01, groups.means, factors)
+        return Components.from_factors(
+            self.family.unshared, groups.counts + 0.01, groups.means, factors
+        )
 
 
 def _span(family: Family, scales: Scales, bulk: np.ndarray) -> np.ndarray | None:
@@ -111,7 +119,21 @@ def _span(family: Family, scales: Scales, bulk: np.ndarray) -> np.ndarray | None
 
 
 class KNOB:
-    import os, json
-    nu, entropy, balance, first, more, split, merged, rounds, patience, final, autoentropy = 1, 1, 1, 4, 6, 6, 10, 6, 2, 1, 1
-    kinds = None
+    import json
+    import os
+
+    nu, entropy, balance, first, more, split, merged, rounds, patience, final, autoentropy = (
+        1,
+        0.5,
+        1,
+        4,
+        6,
+        6,
+        10,
+        6,
+        2,
+        1,
+        1,
+    )
+    tails, hard, c, diag = 0, 0, 4, 1
     locals().update(json.loads(os.environ.get("KNOB", "{}")))

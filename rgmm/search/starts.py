@@ -52,7 +52,9 @@ class Starter:
         self._middle = rows.mean(axis=0)
         self.bulk = rows - self._middle
 
-    def starts(self, kinds: Sequence[Kind], n_components: int, rng: np.random.Generator) -> Components:
+    def starts(
+        self, kinds: Sequence[Kind], n_components: int, rng: np.random.Generator
+    ) -> Components:
         """One mixture for each kind, along a first axis."""
         form, sample = self._family.form, self._sample
         size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * n_components)
@@ -88,7 +90,9 @@ class Starter:
         deviations = _SHARPNESS * np.sqrt(np.maximum(squares, 1e-6))
         return deviations[:, None].repeat(centres.shape[1], axis=1)
 
-    def _mixtures(self, axes: np.ndarray, centres: np.ndarray, deviations: np.ndarray) -> Components:
+    def _mixtures(
+        self, axes: np.ndarray, centres: np.ndarray, deviations: np.ndarray
+    ) -> Components:
         form, scales = self._family.form, self._scales
         means = scales.centre + scales.widths * (form.apply_to_rows(axes, centres) + self._middle)
         axes = form.transpose(form.scale_columns(form.transpose(axes), scales.widths))
@@ -101,7 +105,9 @@ class Starter:
             return self._whitening
         widths = self._scales.widths
         variances = self._ranges**2 / 12 if view == "ranged" else self._variances
-        return self._family.form.from_diagonal(np.sqrt(self._family.restrict(variances * widths**2)) / widths)
+        return self._family.form.from_diagonal(
+            np.sqrt(self._family.restrict(variances * widths**2)) / widths
+        )
 
     @property
     def spreads(self) -> np.ndarray:

@@ -39,7 +39,9 @@ _PIVOTS_PER_LOGARITHM = 16  # each lies between 1e-16 and 1, so their product ca
 
 
 @helper
-def _find_holes(rows: np.ndarray, start: int, room: int, ends: np.ndarray, holes: np.ndarray) -> int:
+def _find_holes(
+    rows: np.ndarray, start: int, room: int, ends: np.ndarray, holes: np.ndarray
+) -> int:
     """List the missing columns of as many rows as fit. Row t has holes[ends[t] : ends[t + 1]]."""
     found = 0
     for t in range(min(TILE, len(rows) - start)):

@@ -92,7 +92,11 @@ def normalize(
     """
     log_density, best, shares, log_terms = out
     n_components, step = len(offsets), lanes(terms)
-    peaks, totals, scales = n_components * LINE, (n_components + 1) * LINE, (n_components + 2) * LINE
+    peaks, totals, scales = (
+        n_components * LINE,
+        (n_components + 1) * LINE,
+        (n_components + 2) * LINE,
+    )
     zero, half = constant(terms, 0), constant(terms, 0.5)
     floor, ceiling = constant(terms, limits[0] / 2), constant(terms, limits[1])
     for j in range(n_components):

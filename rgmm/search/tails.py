@@ -1,0 +1,33 @@
+"""What a candidate would gain if its components had Student's tails.
+
+Real clusters have heavier tails than Gaussians. Without this allowance, a core and its tails would
+outrank two real clusters.
+"""
+
+import numpy as np
+from scipy.special import gammaln
+
+from rgmm.data import LocalData
+from rgmm.kernels import Gaussians
+from rgmm.search.members import Members
+
+_DEGREES = np.array([3.0, 5.0, 10.0, 30.0])  # of freedom
+
+
+def tail_gain(sample: LocalData, gaussians: Gaussians, trust: np.ndarray) -> float:
+    """In nats per row. Each component counts by its `trust`, since few rows distort distances."""
+    members, weights, d = (
+        Members.find(sample, gaussians),
+        sample.relative_weights(),
+        sample.n_features,
+    )
+    best, squares = members.best, 2 * (gaussians.offsets[members.best] - members.peaks) + 1e-9
+    # Only the spread of the distances counts, not their size.
+    squares *= d * np.bincount(best, weights)[best] / np.bincount(best, weights * squares)[best]
+    weights = weights * trust[best] / sample.n_rows
+    constants = (
+        gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES / 2 - 1)
+    )
+    decays = np.log1p(squares / (_DEGREES[:, None] - 2)) @ weights
+    gains = constants * weights.sum() - (_DEGREES + d) / 2 * decays + squares @ weights / 2
+    return max(float(gains.max()), 0.0)
