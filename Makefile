@@ -15,11 +15,13 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 notebooks: .venv/dev
 	$(BIN)/jupyter execute --inplace --timeout 120 notebooks/*.ipynb
 
-# DATA is a folder with wine.csv, magic.csv and ccpp.csv. Without it, those workloads are left out.
+# DATA is a folder with wine.csv, magic.csv, ccpp.csv, faithful.csv and labelled/.
+# Without it, those workloads are left out.
 bench: .venv-bench/ready
 	$(BENCH)/python -m benchmarks --write $(if $(DATA),--data "$(DATA)") $(ONLY)
 

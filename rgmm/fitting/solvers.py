@@ -110,9 +110,9 @@ class _Descent:
         while self.remaining:
             gain, n_steps = self.em_step(), n_steps + 1
             fast = gain <= _FAST_RATE * previous
-            if gain <= tol * 1e-3 or (
-                gain <= tol and (n_steps <= n_forced or (fast and n_steps > 1))
-            ):
+            # A slow EM gains little long before it arrives, so the solver has the last word.
+            final = (fast and n_steps > 1) or n_steps <= n_forced or not self.remaining
+            if gain <= tol * (1 if final else 1e-3):
                 return True
             if n_steps >= n_forced and not fast and gain < WARM_UP_GAIN:
                 break
