@@ -1,5 +1,6 @@
 """Gaussian mixtures by Riemannian optimization, on pymanopt."""
 
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,11 @@ _HOMES = {
     "Prior": "prior",
     "select_n_components": "selection",
 }
+
+# scikit-learn needs these, and Python refuses their first import once the main thread has ended.
+with suppress(ImportError, RuntimeError):
+    import_module("concurrent.futures.process")
+    import_module("concurrent.futures.thread")
 
 
 def __getattr__(name: str) -> Any:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm.data import Columns, Table, TableLike, as_table, column_names, map_rows
+from rgmm.data import Columns, Table, TableLike, as_table, column_names, is_dask, map_rows
 from rgmm.data.columns import allows_missing
 from rgmm.model import naming, storage
 from rgmm.model.display import components_table
 from rgmm.model.families import Family, family_named
 from rgmm.model.forms import DENSE
 from rgmm.model.naming import ColumnList, Names
-from rgmm.model.parameters import Parameters, check_parameter
+from rgmm.model.parameters import Parameters, check_parameter, compact
 from rgmm.model.regression import Regression
 from rgmm.model.scoring import score_table
 from rgmm.support.extras import require
@@ -25,6 +25,8 @@ from rgmm.support.options import RandomState, check_count, check_flag, make_gene
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
     from sklearn.mixture import GaussianMixture
+
+_IMPUTE_REMEDY = "Drop such rows, or use mixture.impute with NaN in the columns to predict."
 
 
 class Mixture:
@@ -119,7 +121,7 @@ class Mixture:
     def _score(self, wanted: str, X: TableLike, missing: str, n_jobs: int | None) -> Table:
         X, components = naming.in_order(X, self._names), self._parameters.components
         columns = Columns(self._names or column_names(X), allows_missing(missing))
-        table = as_table(X, missing=columns.missing)
+        table = as_table(X, missing=columns.missing, columns=columns)
         if table.shape[1] != self.n_features:
             raise ValueError(
                 f"X has {table.shape[1]} columns, but the mixture has {self.n_features}. Pass "
@@ -134,18 +136,14 @@ class Mixture:
         It is an array with the columns in the order of `X`, or `as_frame` a pandas DataFrame
         with the index and columns of `X`.
         """
-        pandas = (
-            require("pandas", extra="dev", package="pandas")
-            if check_flag("as_frame", as_frame)
-            else None
-        )
+        check_flag("as_frame", as_frame)
+        pandas = require("pandas", extra="dev", package="pandas") if as_frame else None
         filled, own = np.asarray(self._score("filled", X, "marginalize", None)), column_names(X)
         if own and self._names and own != self._names:
             filled = filled[:, naming.positions(own, self._names, self.n_features)]
         if pandas is None:
             return filled
-        index = X.index if hasattr(X, "iloc") else None
-        index = index.compute() if index is not None and hasattr(index, "compute") else index
+        index = (X.index.compute() if is_dask(X) else X.index) if hasattr(X, "iloc") else None
         return pandas.DataFrame(filled, index, getattr(X, "columns", self._names), copy=False)
 
     def sample(
@@ -165,15 +163,18 @@ class Mixture:
         """The mixture of these columns alone, in the order given."""
         kept, family = self._positions(columns), self._family
         covariances = family.unstack(family.form.select(self._parameters.covariances, kept))
-        options = {"covariance_type": family.name, "feature_names": self._names_of(kept)}
-        return Mixture(self.weights, self.means[:, kept], covariances, **options)  # type: ignore[arg-type]
+        means, names = self.means[:, kept], self._names_of(kept)
+        return Mixture(
+            self.weights, means, covariances, covariance_type=family.name, feature_names=names
+        )
 
     def condition(self, columns: ColumnList, values: ArrayLike) -> "Mixture":
-        """The mixture of the other columns, given that these `columns` hold `values`."""
+        """The mixture of the other columns, given that these `columns` hold `values`.
+
+        A pandas Series of values is matched by name, if it and the mixture both have names.
+        """
         regression = Regression(self._parameters, self._positions(columns))
-        names = self._names_of(regression.given)
-        if names and hasattr(values, "iloc") and sorted(map(str, values.index)) == sorted(names):  # type: ignore[union-attr]
-            values = values[list(names)]  # type: ignore[index,call-overload]
+        values = naming.values_in_order(values, self._names_of(regression.given))
         known = np.atleast_1d(check_parameter("values", values))
         if known.shape != regression.given.shape:
             raise ValueError(
@@ -186,14 +187,15 @@ class Mixture:
         """Regression: the other columns' mean, for each row of `X`, which holds `columns`."""
         regression = Regression(self._parameters, self._positions(columns))
         names = self._names_of(regression.given)
-        table = as_table(naming.in_order(X, names))
+        described = Columns(names or column_names(X), remedy=_IMPUTE_REMEDY)
+        table = as_table(naming.in_order(X, names), columns=described)
         if table.shape[1] != len(regression.given):
             raise ValueError(
                 f"X has {table.shape[1]} columns; it must hold just the "
                 f"{len(regression.given)} that are given."
             )
         like, work = np.empty((0, len(regression.rest))), self._family.row_work(*self.means.shape)
-        return map_rows(table, Columns(names), regression.mean, like, work, None)
+        return map_rows(table, described, regression.mean, like, work, None)
 
     def _positions(self, columns: ColumnList) -> np.ndarray:
         return naming.positions(columns, self._names, self.n_features)
@@ -286,12 +288,13 @@ def mixture_of(parameters: Parameters, names: Iterable[str] | None) -> Mixture:
 
 def parameters_for(mixture: Mixture, family: Family, names: Names) -> Parameters:
     """The mixture in this family, which must allow it, with its columns in the order of `names`."""
-    if names and mixture.feature_names and names != mixture.feature_names:
-        if sorted(names) == sorted(mixture.feature_names):
-            mixture = mixture.marginal(names)
-    own = mixture._parameters
+    known = mixture.feature_names
+    if names and known and names != known and sorted(names) == sorted(known):
+        mixture = mixture.marginal(names)
+    own = mixture._parameters  # noqa: SLF001  (this module's own class)
     if own.components.family is family:
         return own
-    widens = own.components.family.form is family.form is not DENSE and not family.shares_shape
-    covariances = own.covariances if widens else mixture.covariances
+    if family.form is DENSE or own.components.family.form is DENSE:
+        return Parameters.checked(family, mixture.weights, mixture.means, mixture.covariances)
+    covariances = compact(family, own.covariances, family.form)  # with no d × d array
     return Parameters.checked(family, mixture.weights, mixture.means, covariances)

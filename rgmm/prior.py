@@ -13,7 +13,7 @@ from rgmm.model.families import Family
 from rgmm.model.forms import DENSE
 from rgmm.model.objective import Objective
 from rgmm.model.penalizer import WEAK_ROWS, Penalizer
-from rgmm.support.options import check_number, check_unmasked
+from rgmm.support.options import as_unmasked, check_number
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,9 +40,8 @@ class Prior:
     def __post_init__(self) -> None:
         check_number("mean_precision", self.mean_precision)
         for name in ("scale", "degrees_of_freedom", "mean", "weight_concentration"):
-            check_unmasked(f"The prior's {name}", getattr(self, name))
-            value = np.asarray(getattr(self, name))
-            if value.dtype.kind not in "iuf" or not np.isfinite(value).all():
+            value = as_unmasked(f"The prior's {name}", getattr(self, name))
+            if value.dtype.kind not in "iuf" or not value.size or not np.isfinite(value).all():
                 raise ValueError(f"The prior's {name} must be finite numbers; got {value!r}.")
         if np.min(self.weight_concentration) < 1:
             raise ValueError(

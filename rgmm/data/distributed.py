@@ -1,5 +1,6 @@
 """Rows in a Dask array. The blocks stay on the workers; parameters and sums travel."""
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -94,6 +95,9 @@ def split(array: Collection) -> tuple[list[Delayed], list[int]]:
     lengths = array.chunks[0]
     if np.isnan(lengths).any():
         lengths = _compute([_task(len, block) for block in blocks])
+    else:  # no pass will visit the blocks that are declared empty
+        empty = (block for block, length in zip(blocks, lengths, strict=True) if not length)
+        _compute([_task(_check_shape, block, 0, array.shape[1]) for block in empty])
     kept = [i for i, length in enumerate(lengths) if length]
     return [blocks[i] for i in kept], [int(lengths[i]) for i in kept]
 
@@ -114,19 +118,17 @@ def map_rows(
     array: Collection, columns: Columns, function: Callable, like: np.ndarray, work: int
 ) -> Collection:
     """A lazy array of `function(block)`."""
-    n_features, lengths = array.shape[1], array.chunks[0]
+    n_features, lengths, width = array.shape[1], array.chunks[0], math.prod(like.shape[1:])
 
     def visit(rows: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
         _check_shape(rows, lengths[block_id[0]], n_features)
-        return local.map_rows(rows, columns, function, like, work, 1, first_row=None)
+        values = local.map_rows(rows, columns, function, like, work, 1, first_row=None)
+        return values.reshape(len(rows), width)
 
-    return array.map_blocks(
-        visit,
-        name=_key("rows"),
-        chunks=(lengths, *((size,) for size in like.shape[1:])),
-        drop_axis=[] if like.ndim == 2 else [1],
-        meta=like,
-    )
+    # With `drop_axis`, Dask would trip over a malformed block before it is checked.
+    meta = like.reshape(0, width)
+    result = array.map_blocks(visit, name=_key("rows"), chunks=(lengths, (width,)), meta=meta)
+    return result if like.ndim == 2 else result[:, 0]
 
 
 class _Job:

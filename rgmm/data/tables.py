@@ -1,21 +1,24 @@
 """Whatever the user passes as X becomes a 2-D array of numbers. Its values are checked later."""
 
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.utils import check_array
 
-from rgmm.data.columns import MISSING_REMEDY, Columns
+from rgmm.data.columns import Columns
 
 # pandas, Dask and the like are optional, and share no typed interface.
 TableLike: TypeAlias = Any  # an array, memory map, list of rows, DataFrame or Dask collection
 Table: TypeAlias = Any  # a NumPy or Dask array
 
 _DATES = "X holds dates or durations. Convert them to numbers, such as seconds."
+_UNNAMED = Columns()
 
 
 def is_dask(X: TableLike) -> bool:
-    return hasattr(X, "__dask_graph__") and not hasattr(X, "dims")  # xarray objects have both
+    """xarray's objects have a graph too. Asking the type keeps a column named "dims" out of it."""
+    return hasattr(X, "__dask_graph__") and not hasattr(type(X), "dims")
 
 
 def column_names(X: TableLike) -> tuple[str, ...] | None:
@@ -24,8 +27,11 @@ def column_names(X: TableLike) -> tuple[str, ...] | None:
     return tuple(map(str, names)) if names and all(isinstance(n, str) for n in names) else None
 
 
-def as_table(X: TableLike, *, missing: bool = False) -> Table:
-    """An array is not copied. If values may be `missing`, masked ones and NA become NaN."""
+def as_table(X: TableLike, *, missing: bool = False, columns: Columns = _UNNAMED) -> Table:
+    """An array is not copied. NA becomes NaN, as masked values do if values may be `missing`.
+
+    `columns` only words the errors.
+    """
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
     dtypes = list(getattr(X, "dtypes", ())) if hasattr(X, "columns") else []
@@ -42,13 +48,17 @@ def as_table(X: TableLike, *, missing: bool = False) -> Table:
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
         if not missing:
             row, *rest = np.argwhere(np.ma.getmaskarray(X))[0]
-            where = "".join(f", {Columns().describe(column)}" for column in rest[:1])
-            raise ValueError(f"X has a masked value at row {row}{where}. {MISSING_REMEDY}")
+            where = "".join(f", {columns.describe(column)}" for column in rest[:1])
+            raise ValueError(f"X has a masked value at row {row}{where}. {columns.remedy}")
+        if X.dtype.kind not in "biufO":
+            raise ValueError(f"X must hold real numbers; got {X.dtype}. Convert it first.")
         X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
     if isinstance(X, np.ndarray):
         X = np.asarray(X)
         if X.ndim == 2 and X.size and X.dtype.kind in "biuf":
             return X
+        if X.dtype == object and (pandas := sys.modules.get("pandas")):
+            X = np.where(pandas.isna(X), np.nan, X)  # as from a nullable frame's to_numpy()
     table = check_array(X, dtype="numeric", ensure_all_finite=False, input_name="X")
     if table.dtype.kind in "mM":
         raise ValueError(_DATES)

@@ -12,7 +12,7 @@ from rgmm.data.columns import Columns
 from rgmm.data.tables import Table, is_dask
 from rgmm.data.threads import count_threads
 from rgmm.kernels import Block, Kernel
-from rgmm.support.options import check_unmasked
+from rgmm.support.options import as_unmasked
 
 _MAX_CONVERTED_VALUES = 2**23
 
@@ -77,9 +77,9 @@ def check_sample_weight(sample_weight: ArrayLike | None, n_rows: int) -> np.ndar
     """scikit-learn's check is private, and reads through masks."""
     if sample_weight is None:
         return None
-    check_unmasked("sample_weight", sample_weight)
+    given = as_unmasked("sample_weight", sample_weight)
     try:
-        weights = np.asarray(sample_weight).astype(float, order="C", casting="same_kind")
+        weights = given.astype(float, order="C", casting="same_kind")
     except (TypeError, ValueError):
         raise ValueError("sample_weight must hold real numbers, one for each row.") from None
     if weights.ndim == 0:
@@ -106,8 +106,7 @@ def check_sample_weight(sample_weight: ArrayLike | None, n_rows: int) -> np.ndar
 def _check_labels(labels: ArrayLike | None, n_rows: int) -> np.ndarray | None:
     if labels is None:
         return None
-    check_unmasked("labels", labels)
-    given = np.asarray(labels)
+    given = as_unmasked("labels", labels)
     if given.shape != (n_rows,):
         raise ValueError(
             f"labels has shape {given.shape}, but X has {n_rows} rows. Give one label for each "

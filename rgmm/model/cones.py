@@ -47,7 +47,10 @@ class Cone:
 
     def second_order_retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """S + ξ + ξ S⁻¹ ξ / 2, pymanopt's own retraction."""
-        return super().retraction(point, tangent_vector)  # type: ignore[misc]
+        half = self.form.product(self.factorize(point)[1], tangent_vector)
+        return self.form.symmetrize(
+            point + tangent_vector + self.form.gram(self.form.transpose(half)) / 2
+        )
 
     def euclidean_retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """S + ξ. Raises `LinAlgError` if that is not positive definite."""

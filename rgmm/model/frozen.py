@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgmm.model.families import Family
-from rgmm.support.options import check_unmasked
+from rgmm.support.options import as_unmasked
 
 
 class Frozen(NamedTuple):
@@ -50,8 +50,8 @@ def count_parameters(family: Family, n_components: int, d: int, frozen: Frozen |
 def _mask(key: str, value: object, n_components: int) -> np.ndarray:
     if isinstance(value, bool | np.bool_):
         return np.full(n_components, bool(value))
-    check_unmasked(f"frozen[{key!r}]", value)
-    indices = np.array(list(value) if isinstance(value, set | frozenset) else value)
+    listed = list(value) if isinstance(value, set | frozenset) else value
+    indices = as_unmasked(f"frozen[{key!r}]", listed)
     integers = indices.ndim == 1 and (indices.dtype.kind in "iu" or not indices.size)
     if not integers or ((indices < 0) | (indices >= n_components)).any():
         raise ValueError(

@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -22,8 +22,8 @@ def check_names(names: Iterable[str] | None, d: int) -> Names:
     if names is None:
         return None
     check_unmasked("feature_names", names)
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
-    if len(listed) != d or not all(isinstance(name, str) for name in listed):
+    listed = _as_list(names)
+    if isinstance(names, str) or len(listed) != d or not all(isinstance(n, str) for n in listed):
         raise ValueError(f"feature_names must list {d} strings; got {_listing.repr(names)}.")
     return tuple(map(str, listed))
 
@@ -31,34 +31,48 @@ def check_names(names: Iterable[str] | None, d: int) -> Names:
 def positions(columns: ColumnList, names: Names, d: int) -> np.ndarray:
     """The distinct positions of one column or several."""
     check_unmasked("columns", columns)
-    if isinstance(columns, np.ndarray):
-        columns = columns.tolist()
-    several = isinstance(columns, Iterable) and not isinstance(columns, str)
-    listed = list(columns) if several else [columns]  # type: ignore[arg-type]
+    listed = _as_list(columns)
     found = [_position(each, names) if isinstance(each, str) else each for each in listed]
-    valid = [int(i) % d for i in found if _is_integer(i) and -d <= i < d]  # type: ignore[operator,arg-type]
+    valid = [int(i) % d for i in found if _is_integer(i) and -d <= int(i) < d]
     if not found or len(set(valid)) < len(found):
         raise ValueError(
-            f"columns must be distinct names, or integer positions below {d}; got {columns!r}."
+            f"columns must be distinct names, or integer positions below {d}; got "
+            f"{_listing.repr(listed)}."
         )
     return np.array(valid)
 
 
 def in_order(X: TableLike, names: Sequence[str] | None) -> TableLike:
     """If both sides have names, the frame with these columns in this order."""
-    own = None if names is None else column_names(X)
-    if names is None or own is None or own == tuple(names):
+    return X if names is None else _matched("X", X, column_names(X), names)
+
+
+def values_in_order(values: TableLike, names: Names) -> TableLike:
+    """The same for one row, which has names if it is a pandas Series."""
+    if names is None or not hasattr(values, "iloc") or values.ndim != 1:
+        return values
+    own = tuple(values.index)
+    return _matched("values", values, own if all(isinstance(n, str) for n in own) else None, names)
+
+
+def _matched(name: str, X: TableLike, own: Names, names: Sequence[str]) -> TableLike:
+    if own is None or own == tuple(names):
         return X
     if sorted(own) != sorted(names) or len(set(own)) < len(own):
         raise ValueError(
-            f"X has the columns {_listing.repr(list(own))}, but the mixture expects "
-            f"{_listing.repr(list(names))}. Select or rename the columns, or pass X.to_numpy() to "
-            "match them by position."
+            f"{name} has the columns {_listing.repr(list(own))}, but the mixture expects "
+            f"{_listing.repr(list(names))}. Select or rename the columns, or pass "
+            f"{name}.to_numpy() to match them by position."
         )
     return X[list(names)]
 
 
-def _is_integer(value: object) -> bool:
+def _as_list(value: object) -> list[object]:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _is_integer(value: object) -> TypeGuard[Integral]:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from rgmm.model import linalg
 from rgmm.model.components import Components
 from rgmm.model.families import Family
-from rgmm.model.forms import DENSE
-from rgmm.support.options import check_unmasked
+from rgmm.model.forms import DENSE, Form
+from rgmm.support.options import as_unmasked
 
 _TYPED_WEIGHT_ERROR, _MAX_SUM_ERROR = 0.005, 0.05  # each weight may be rounded to two digits
 
@@ -31,7 +31,7 @@ class Parameters(NamedTuple):
         weights = check_weights("weights", weights, len(means))
         given, (n_components, d) = check_parameter("covariances", covariances), means.shape
         if given.shape == (n_components, d, d) != family.shape(n_components, d):
-            given = _compact(family, given)
+            given = compact(family, given, DENSE)
         stack, factors = check_matrices("covariances", given, family, means.shape)
         return cls(weights, stack, Components.from_factors(family, weights, means, factors))
 
@@ -58,9 +58,11 @@ class Parameters(NamedTuple):
 
 
 def check_parameter(name: str, value: object, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    check_unmasked(name, value)
+    array = as_unmasked(name, value)
     try:
-        array = np.asarray(value).astype(float, order="C", casting="same_kind")
+        if array.dtype == object:  # as in a row of a frame that has a column of text too
+            array = as_unmasked(name, array.tolist())
+        array = array.astype(float, order="C", casting="same_kind")
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be an array of real numbers.") from None
     if shape is not None and array.shape != shape:
@@ -131,7 +133,7 @@ def factors_from_roots(
 
     def factor(roots: np.ndarray) -> np.ndarray:
         if form is DENSE:
-            roots = np.linalg.qr(form.transpose(roots), mode="r")
+            roots = np.asarray(np.linalg.qr(form.transpose(roots), mode="r"))
             roots *= np.sign(form.diagonal(roots))[..., None]
         if not form.diagonal(roots).min() > 0:
             raise np.linalg.LinAlgError
@@ -153,12 +155,14 @@ def _each(function: Callable, stack: np.ndarray, name: str, fault: str) -> np.nd
     )
 
 
-def _compact(family: Family, matrices: np.ndarray) -> np.ndarray:
-    form = family.form
-    compact = family.unstack(form.from_dense(matrices))
-    if not (form.to_dense(family.stack(compact, matrices.shape[-1])) == matrices).all():
+def compact(family: Family, stack: np.ndarray, form: Form) -> np.ndarray:
+    """From K covariances in `form` to scikit-learn's shape, if the family allows them."""
+    same = form is family.form
+    given = family.unstack(stack if same else family.form.from_dense(stack))
+    back = family.stack(given, stack.shape[-1])
+    if not (stack == (back if same else family.form.to_dense(back))).all():
         raise ValueError(
-            f"These covariances of shape {matrices.shape} are not {family.name!r} ones, which "
-            f"have shape {compact.shape}. Use covariance_type='full'."
+            f"These covariances of shape {stack.shape} are not {family.name!r} ones, which "
+            f"have shape {given.shape}. Use covariance_type='full'."
         )
-    return compact
+    return given

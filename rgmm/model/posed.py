@@ -12,6 +12,7 @@ from rgmm.model.manifold import MixtureManifold, Parts
 from rgmm.model.objective import Evaluation, Objective
 from rgmm.optimizers.schedules import ExponentialDecay
 from rgmm.optimizers.types import Coordinates, TangentVector
+from rgmm.support.options import as_unmasked
 
 
 class PosedProblem(pymanopt.Problem):
@@ -79,7 +80,7 @@ class PosedProblem(pymanopt.Problem):
     def evaluate_batch(self, point: Parts, indices: np.ndarray) -> tuple[float, TangentVector]:
         """Unbiased estimates of the cost and Riemannian gradient, from the rows at `indices`."""
         self.manifold.check_shapes(point)
-        batch = self.objective.on(self.objective.data.batch(indices))
+        batch = self.objective.on(self.objective.data.batch(_check_rows(indices, self.n_terms)))
         cost, gradient = self._estimate(batch, point)
         return cost, self.manifold.unwhiten(point, gradient)
 
@@ -172,6 +173,14 @@ class PosedProblem(pymanopt.Problem):
         if prior.size < self.n_components and self.chart.family.shares_volume:
             prior = prior / self.n_components
         return np.exp(log_softmax(point[-1])) + np.maximum(damping, prior)
+
+
+def _check_rows(indices: np.ndarray, n_rows: int) -> np.ndarray:
+    rows = as_unmasked("indices", indices)
+    integers = rows.ndim == 1 and rows.size and rows.dtype.kind in "iu"
+    if not (integers and -n_rows <= rows.min() <= rows.max() < n_rows):
+        raise ValueError(f"indices must list one or more row numbers below {n_rows}; got {rows}.")
+    return rows.astype(np.intp) % n_rows
 
 
 def _key(point: Parts) -> bytes:

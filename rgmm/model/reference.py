@@ -45,7 +45,7 @@ def make_cost(objective: Objective, chart: Chart) -> Callable[..., Traced]:
             log_terms.append(
                 log_alpha[j] + log_q - anp.sum(form.from_diagonal(ridge) * inverse) / 2
             )
-            pull = terms(prior_mean, mean, S)[0] + (log_det + rows.shape[1] * LOG_TWO_PI) / 2
+            pull = terms(prior_mean, mean, S)[0][0] + (log_det + rows.shape[1] * LOG_TWO_PI) / 2
             penalty += kappa * pull
             if j < len(matrices):
                 log_det = log_det + 2 * np.log(widths).sum()
@@ -59,7 +59,7 @@ def make_cost(objective: Objective, chart: Chart) -> Callable[..., Traced]:
 
 def _dense_terms(rows: np.ndarray, mean: Traced, S: Traced) -> tuple[Traced, Traced, Traced]:
     """Each row's Gaussian log-density over the columns that it has, S⁻¹, and log det S."""
-    offsets, log_density = np.nan_to_num(rows) - mean, 0
+    offsets, log_density = np.nan_to_num(rows) - mean, np.zeros(len(rows))
     patterns, groups = np.unique(~np.isnan(rows), axis=0, return_inverse=True)
     for group, seen in enumerate(patterns):
         if seen.any():

@@ -47,6 +47,17 @@ def check_unmasked(name: str, value: object) -> None:
         raise ValueError(f"{name} has a masked value. Fill it in, for example with .filled().")
 
 
+def as_unmasked(name: str, value: object) -> np.ndarray:
+    """`numpy.asarray`, which would read through a mask, also that of a Dask array's blocks."""
+    if callable(compute := getattr(value, "compute", None)):
+        value = compute()
+    check_unmasked(name, value)
+    try:
+        return np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged. Give all its rows one length.") from None
+
+
 def make_generator(random_state: RandomState) -> np.random.Generator:
     """Turn a seed, `Generator` or `RandomState` into a generator. `None` draws fresh entropy."""
     if isinstance(random_state, np.random.RandomState):
