@@ -1,14 +1,13 @@
 """Real data that needs no download."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.fft import dct
 from sklearn.datasets import load_sample_images
 
 from rgmm.support.extras import require
-from rgmm.support.options import check_count, make_generator
+from rgmm.support.options import RandomState, check_count, make_generator
 
 __all__ = ["image_patches"]
 
@@ -16,7 +15,7 @@ _LUMA = np.array([0.299, 0.587, 0.114])
 
 
 def image_patches(
-    n_samples: int = 200_000, n_features: int = 35, *, random_state: Any = 0
+    n_samples: int = 200_000, n_features: int = 35, *, random_state: RandomState = 0
 ) -> np.ndarray:
     """Cosine coefficients of random grey patches from scikit-learn's two photographs.
 

@@ -2,20 +2,22 @@
 
 import argparse
 import time
-from typing import Any
 
 from pymanopt.optimizers import ConjugateGradient
 from tqdm import tqdm
 
-import rgmm
+from rgmm import datasets, plot
+from rgmm.em import EM
 from rgmm.fitting.settling import SettlingSearcher
-from rgmm.optimizers import History, Iterate
+from rgmm.optimizers import LBFGS, SGD, History, Iterate
+from rgmm.optimizers.types import Point
+from rgmm.problem import GMMProblem
 from rgmm.support.extras import require
 
 _TOLERANCE = 1e-6
 
 
-def _run_conjugate_gradient(problem: Any, start: Any) -> tuple[Any, History]:
+def _run_conjugate_gradient(problem: GMMProblem, start: Point) -> tuple[Point, History]:
     """pymanopt's CG with our line search and stopping rule, and a history like our optimizers'."""
     history, passes, clock = History(), problem.data_passes, time.time()
     with tqdm(desc="CG") as bar:
@@ -35,22 +37,25 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--components", type=int, default=7)
+    parser.add_argument("--seed", type=int, default=0, help="for the start and for SGD's batches")
     parser.add_argument("--output", default="convergence.png", help="where to save the plot")
     options = parser.parse_args(arguments)
+    if options.seed < 0:
+        parser.error(f"--seed must be at least 0; got {options.seed}.")
     figure = require("matplotlib.figure", extra="plot", package="matplotlib").Figure(
         figsize=(10, 4), layout="constrained"
     )
 
-    X = rgmm.datasets.image_patches(options.rows)
+    X = datasets.image_patches(options.rows)
     title = f"K = {options.components} on {len(X)} × {X.shape[1]} image patches"
     print(f"Fitting {title}, from one start.")
-    problem = rgmm.GMMProblem(X, options.components)
-    start = problem.initial_point(random_state=0)
+    problem = GMMProblem(X, options.components)
+    start = problem.initial_point(random_state=options.seed)
     optimizers = {
-        "EM": rgmm.EM(min_cost_decrease=_TOLERANCE, progress=True),
-        "L-BFGS": rgmm.LBFGS(min_cost_decrease=_TOLERANCE, progress=True),
+        "EM": EM(min_cost_decrease=_TOLERANCE, progress=True),
+        "L-BFGS": LBFGS(min_cost_decrease=_TOLERANCE, progress=True),
         "CG": None,
-        "SGD": rgmm.SGD(max_epochs=20, random_state=0, progress=True),
+        "SGD": SGD(max_epochs=20, random_state=options.seed, progress=True),
     }
     histories, lines = {}, [f"\n{'solver':8}{'passes':>8}{'seconds':>9}{'log-likelihood':>16}"]
     for name, optimizer in optimizers.items():
@@ -66,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     print("\n".join(lines))
 
     for ax, against in zip(figure.subplots(1, 2, sharey=True), ("passes", "seconds"), strict=True):
-        rgmm.plot.convergence(histories, against=against, ax=ax)
+        plot.convergence(histories, against=against, ax=ax)
     figure.suptitle(title)
     figure.savefig(options.output, dpi=110)
     print(f"\nSaved {options.output}")

@@ -1,27 +1,40 @@
 """Pictures of runs and fits. Each function draws on `ax`, or on new axes, and returns them."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pymanopt.optimizers.optimizer import OptimizerResult
 
-from rgmm.data.validation import as_table, is_dask
+from rgmm.data import Table, TableLike, as_table, column_names, is_dask
 from rgmm.mixture import Mixture
+from rgmm.model import naming
+from rgmm.model.naming import Column, ColumnList
 from rgmm.optimizers import History, LineSearchResult, LineSearchStatus
 from rgmm.support.extras import require
 from rgmm.support.options import check_choice, check_count, check_number
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.typing import ColorType
+    from sklearn.base import BaseEstimator
+
     from rgmm.selection import Selection
 
 __all__ = ["convergence", "criterion", "density", "ellipses", "line_search"]
 
-_MAX_DRAWN_ROWS = 5000
+_MAX_DRAWN_ROWS, _MAX_COUNTED_ROWS = 5000, 1_000_000
 
 
 def convergence(
-    runs: Mapping[str, Any], *, against: str = "passes", best: float | None = None, ax: Any = None
-) -> Any:
+    runs: Mapping[str, OptimizerResult | History],
+    *,
+    against: str = "passes",
+    best: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Each run's cost above the `best` (by default the lowest seen), on a log scale.
 
     Args:
@@ -30,10 +43,13 @@ def convergence(
         against: "passes" (evaluations of the whole cost) or "seconds".
     """
     check_choice("against", against, ("passes", "seconds"))
-    if not runs:
-        raise ValueError("runs is empty. Pass a dict such as {'L-BFGS': result}.")
+    if not hasattr(runs, "items") or not runs:
+        raise ValueError("runs is empty or has no labels. Pass a dict such as {'L-BFGS': result}.")
     curves = {label: _curve(label, run, against) for label, run in runs.items()}
-    best = min(costs.min() for _, costs in curves.values()) if best is None else best
+    if best is None:
+        best = min(np.nanmin(costs) for _, costs in curves.values())
+    elif not np.isfinite(best := float(best)):
+        raise ValueError(f"best must be a finite cost; got {best!r}.")
     ax = _axes(ax)
     for label, (x, costs) in curves.items():
         ax.plot(x, np.where(costs > best, costs - best, np.nan), label=label)
@@ -44,11 +60,14 @@ def convergence(
     return ax
 
 
-def _curve(label: str, run: Any, against: str) -> tuple[np.ndarray, np.ndarray]:
+def _curve(
+    label: str, run: OptimizerResult | History, against: str
+) -> tuple[np.ndarray, np.ndarray]:
     history = getattr(run, "history", run)
     if isinstance(history, History):
         x = history.evaluations if against == "passes" else history.time
-        return np.array(x), np.array(history.cost)
+        if 0 < len(x) == len(history.cost):
+            return np.array(x), np.array(history.cost)
     log = (getattr(run, "log", None) or {}).get("iterations")
     if not log or against == "passes":
         raise ValueError(
@@ -59,72 +78,118 @@ def _curve(label: str, run: Any, against: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ellipses(
-    mixture: Any, X: Any = None, *, columns: Any = (0, 1), n_std: float = 2.0, ax: Any = None
-) -> Any:
+    mixture: "Mixture | BaseEstimator",
+    X: TableLike | None = None,
+    *,
+    columns: ColumnList = (0, 1),
+    n_std: float = 2.0,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Each component's contour at `n_std` deviations in two columns, over the rows of `X`.
 
-    `mixture` is a `Mixture` or a fitted estimator. Heavier components have thicker lines.
+    `mixture` is a `Mixture` or a fitted estimator, and `columns` are its positions or names.
+    Heavier components have thicker lines. A row has the colour of its most probable component
+    given all its values, and is left out if it lacks one of the two that are drawn.
     """
     mixture = _as_mixture(mixture)
     check_number("n_std", n_std, positive=True)
-    flat = mixture.marginal(columns)
-    if flat.n_features != 2:
-        raise ValueError(f"columns must be two positions; got {columns!r}.")
-    ax = _axes(ax)
-    if X is not None:
-        rows = _rows(X, _MAX_DRAWN_ROWS)
-        colours = [f"C{label}" for label in mixture.predict(rows)]
-        ax.scatter(*rows[:, list(columns)].T, s=6, c=colours, alpha=0.35, linewidths=0)
+    table = None if X is None else _table(mixture, X)
+    pair, names = _find(columns, mixture, X)
+    if len(pair) != 2:
+        raise ValueError(f"columns must be two positions or names; got {columns!r}.")
+    flat = mixture.marginal(pair)
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = n_std * np.array([np.cos(angles), np.sin(angles)])
-    for j, (mean, covariance) in enumerate(zip(flat.means, flat.covariances, strict=True)):
-        outline = mean[:, None] + np.linalg.cholesky(covariance) @ circle
-        ax.plot(*outline, color=f"C{j}", linewidth=1 + 1.5 * flat.weights[j] / flat.weights.max())
-    ax.scatter(*flat.means.T, marker="+", color="black", zorder=3)
-    ax.set(xlabel=_name(X, columns[0]), ylabel=_name(X, columns[1]))
+    outlines = flat.means[:, :, None] + np.linalg.cholesky(flat.covariances) @ circle
+    if table is not None:
+        rows = _thinned(table, names, _MAX_DRAWN_ROWS)
+        drawn = ~np.isnan(rows[:, pair]).any(axis=1)
+        labels = mixture.predict(rows, missing="marginalize" if np.isnan(rows).any() else "raise")
+    ax = _axes(ax)
+    if table is not None:
+        x, y = rows[np.ix_(drawn, pair)].T
+        size, alpha = (16, 0.6) if len(x) < 500 else (6, 0.35)
+        ax.scatter(x, y, s=size, c=[f"C{j}" for j in labels[drawn]], alpha=alpha, linewidths=0)
+    for j, (x, y) in enumerate(outlines):
+        ax.plot(x, y, color=f"C{j}", linewidth=1 + 1.5 * flat.weights[j] / flat.weights.max())
+    ax.scatter(flat.means[:, 0], flat.means[:, 1], marker="+", color=_ink(ax), zorder=3)
+    _label(ax.xaxis, names[pair[0]])
+    _label(ax.yaxis, names[pair[1]])
     return ax
 
 
-def density(mixture: Any, X: Any = None, *, column: int = 0, bins: Any = 60, ax: Any = None) -> Any:
-    """One column's density and its weighted components, over a histogram of `X`."""
+def density(
+    mixture: "Mixture | BaseEstimator",
+    X: TableLike | None = None,
+    *,
+    column: Column = 0,
+    bins: int | str | Sequence[float] | np.ndarray = 60,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One column's density and its weighted components, over a histogram of its values in `X`.
+
+    `mixture` is a `Mixture` or a fitted estimator, and `column` is a position or a name.
+    """
     mixture = _as_mixture(mixture)
-    line = mixture.marginal([column])
+    table = None if X is None else _table(mixture, X)
+    found, names = _find(column, mixture, X)
+    if len(found) != 1:
+        raise ValueError(f"column must be one position or name; got {column!r}.")
+    line, name = mixture.marginal(found), names[found[0]]
     means, deviations = line.means[:, 0], np.sqrt(line.covariances[:, 0, 0])
     low, high = (means - 4 * deviations).min(), (means + 4 * deviations).max()
-    ax = _axes(ax)
-    if X is not None:
-        values = mixture._check_columns(_rows(X, 200 * _MAX_DRAWN_ROWS))[:, column]
-        edges = ax.hist(values, bins=bins, density=True, color="0.85", label="data")[1]
+    if table is not None:
+        values = _thinned(table[:, found], [name], _MAX_COUNTED_ROWS)
+        if not len(values := values[~np.isnan(values)]):
+            raise ValueError(f"X has no values in {name!r}. Choose another column, or omit X.")
+        edges = np.histogram_bin_edges(values, bins)
         low, high = edges[0], edges[-1]
     # A narrow component would fall between the points of an even grid.
     near = means[:, None] + deviations[:, None] * np.linspace(-4, 4, 41)
     grid = np.unique(np.append(np.linspace(low, high, 400), near).clip(low, high))[:, None]
-    total = np.exp(line.log_density(grid))
-    ax.plot(grid, total[:, None] * line.responsibilities(grid), linewidth=1, linestyle="--")
-    ax.plot(grid, total, color="black", label="mixture")
-    ax.set(xlabel=_name(X, column), ylabel="density")
+    parts = line.weights * np.exp(line.component_log_densities(grid))
+    ax = _axes(ax)
+    if table is not None:
+        ax.hist(values, edges.tolist(), density=True, color="0.5", alpha=0.3, label="data")
+    for j, part in enumerate(parts.T):
+        ax.plot(grid, part, color=f"C{j}", linewidth=1, linestyle="--", zorder=3)
+    ax.plot(grid, parts.sum(axis=1), color=_ink(ax), label="mixture")
+    _label(ax.xaxis, name)
+    ax.set_ylabel("density")
     ax.legend()
     return ax
 
 
-def criterion(selection: "Selection", *, ax: Any = None) -> Any:
-    """The criterion of a `select_n_components` result against K, with the choice marked."""
-    sizes, values = selection.table["n_components"], selection.table[selection.criterion]
-    chosen = selection.model.n_components
+def criterion(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
+    """The criterion of a `select_n_components` result against K, with the choice marked.
+
+    If the selection tried a list of covariance types, each has a line.
+    """
+    table, model = selection.table, selection.model
+    sizes, values = table["n_components"], table[selection.criterion]
+    swept = "covariance_type" in table
+    types = table["covariance_type"] if swept else np.full(len(sizes), model.covariance_type)
+    chosen = (sizes == model.n_components) & (types == model.covariance_type)
     ax = _axes(ax)
-    ax.plot(sizes, values, marker="o")
-    ax.plot(chosen, values[sizes == chosen], "*", markersize=16, label=f"best: K = {chosen}")
+    for name in dict.fromkeys(types):
+        ax.plot(sizes[types == name], values[types == name], "o-", label=name if swept else None)
+    best = f"best: K = {model.n_components}" + (f", {model.covariance_type}" if swept else "")
+    ax.plot(sizes[chosen], values[chosen], "*", markersize=16, label=best)
     held_out = selection.criterion == "held-out"
     ylabel = "held-out log-likelihood" if held_out else selection.criterion.upper()
     ax.set(xlabel="number of components K", ylabel=ylabel)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.legend()
     return ax
 
 
 def line_search(
-    result: LineSearchResult, phi: Callable[[float], float], *, n_points: int = 400, ax: Any = None
-) -> Any:
+    result: LineSearchResult,
+    phi: Callable[[float], float],
+    *,
+    n_points: int = 400,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A search's numbered trials over `phi`, the cost at each step, and the Wolfe region."""
     check_count("n_points", n_points, minimum=3)
     start, *trials = result.trials
@@ -134,10 +199,10 @@ def line_search(
     ceiling = start.cost + result.c1 * start.slope * steps
     wolfe = (costs <= ceiling) & (np.abs(np.gradient(costs, steps)) <= -result.c2 * start.slope)
     ax = _axes(ax)
-    ax.plot(steps, costs, color="black", label="φ(α)")
+    ax.plot(steps, costs, color=_ink(ax), label="φ(α)")
     ax.plot(steps, ceiling, linestyle="--", color="0.5", label="sufficient decrease")
-    style = {"color": "C2", "alpha": 0.2, "linewidth": 0, "transform": ax.get_xaxis_transform()}
-    ax.fill_between(steps, 0, 1, where=wolfe, label="strong Wolfe steps", **style)
+    band = ax.fill_between(steps, 0, 1, where=wolfe, transform=ax.get_xaxis_transform())
+    band.set(color="C2", alpha=0.2, linewidth=0, label="strong Wolfe steps")
     ax.plot([t.step for _, t in finite], [t.cost for _, t in finite], "o", label="trials")
     for number, trial in finite:
         ax.annotate(str(number), trial[:2], xytext=(4, 8), textcoords="offset points")
@@ -148,22 +213,58 @@ def line_search(
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
+    """Call this after all that can fail, so that an error leaves no empty figure."""
     if ax is not None:
         return ax
     pyplot = require("matplotlib.pyplot", extra="plot", package="matplotlib")
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _as_mixture(model: Any) -> Mixture:
+def _ink(ax: "Axes") -> "ColorType":
+    """The colour of the text: black would vanish in a dark style."""
+    return ax.xaxis.label.get_color()
+
+
+def _label(axis: "Axis", name: str) -> None:
+    # The setting outlives the text, so it stays on where it can, for the user's own labels.
+    axis.set_label_text(name, parse_math="$" not in name)
+
+
+def _as_mixture(model: "Mixture | BaseEstimator") -> Mixture:
     return model if isinstance(model, Mixture) else Mixture.from_sklearn(model)
 
 
-def _rows(X: Any, limit: int) -> np.ndarray:
-    table = as_table(X)
+def _table(mixture: Mixture, X: TableLike) -> Table:
+    """`X` with its columns in the mixture's order."""
+    table = as_table(naming.in_order(X, mixture.feature_names), missing=True)
+    if table.shape[1] != mixture.n_features:
+        raise ValueError(
+            f"X has {table.shape[1]} columns, but the mixture has {mixture.n_features}. Pass "
+            "those it was fitted on, or take mixture.marginal(columns)."
+        )
+    return table
+
+
+def _find(
+    columns: ColumnList, mixture: Mixture, X: TableLike | None
+) -> tuple[list[int], Sequence[str]]:
+    """These columns' positions, and a label for every column: the mixture's, or else X's."""
+    names, d = mixture.feature_names or column_names(X), mixture.n_features
+    labels = names or [str(name) for name in getattr(X, "columns", ())]
+    return naming.positions(columns, names, d).tolist(), labels or [f"column {i}" for i in range(d)]
+
+
+def _thinned(table: Table, names: Sequence[str], limit: int) -> np.ndarray:
+    """At most `limit` evenly spaced rows, in memory."""
     table = table.copy().compute_chunk_sizes() if is_dask(table) else table
-    return np.asarray(table[:: len(table) // limit + 1], dtype=float)
-
-
-def _name(X: Any, column: int) -> str:
-    return str(X.columns[column]) if hasattr(X, "columns") else f"column {column}"
+    if not len(table):
+        raise ValueError("X has no rows. Give at least one.")
+    stride = math.ceil(len(table) / limit)
+    rows = np.asarray(table[::stride], dtype=float)
+    if np.isinf(rows).any():
+        row, column = np.argwhere(np.isinf(rows))[0]
+        raise ValueError(
+            f"X has infinity at row {row * stride}, in {names[column]!r}. Drop the row, or use NaN."
+        )
+    return rows

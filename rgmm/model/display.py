@@ -6,41 +6,37 @@ from rgmm.model.parameters import Parameters
 from rgmm.support import html
 
 _MAX_COMPONENTS, _MAX_COLUMNS, _MAX_NAME_LENGTH = 12, 6, 24
+_MAX_DIGITS = 15
 
 
 def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> str:
-    """Each component's weight, and its mean ± its standard deviation in each column."""
-    family, means, weights = (
-        parameters.components.family,
-        parameters.components.means,
-        parameters.weights,
-    )
-    (n_components, d), shown = means.shape, np.argsort(-weights, kind="stable")[:_MAX_COMPONENTS]
+    """The heaviest components' weights, and their means ± deviations in the first columns."""
+    family, means = parameters.components.family, parameters.components.means
+    weights, (n_components, d) = parameters.weights, means.shape
     deviations = np.broadcast_to(np.sqrt(family.form.diagonal(parameters.covariances)), means.shape)
-    columns, more = range(min(d, _MAX_COLUMNS)), ["…"] * (d > _MAX_COLUMNS)
-    header = ["component", "weight", *(_heading(names, i) for i in columns), *more]
+    shown = np.sort(np.argsort(-weights, kind="stable")[: _n_shown(n_components, _MAX_COMPONENTS)])
+    columns = range(_n_shown(d, _MAX_COLUMNS))
+    header = ["component", "weight", *(_heading(names, i) for i in columns)]
+    if len(columns) < d:
+        header.append(f"{d - len(columns):,} more")
     rows = [
-        [
-            str(j),
-            f"{weights[j]:.3g}",
-            *(_cell(means[j, i], deviations[j, i]) for i in columns),
-            *more,
-        ]
-        for j in np.sort(shown)
+        [str(j), f"{weights[j]:#.3g}", *(_cell(means[j, i], deviations[j, i]) for i in columns)]
+        for j in shown
     ]
+    if n_left := n_components - len(shown):
+        rows.append([f"{n_left:,} others", f"{np.delete(weights, shown).sum():#.3g}"])
     caption = (
-        f"Mixture of {_count(n_components, 'component')} in {_count(d, 'column')}, with "
-        f"{family.name} covariances: mean ± standard deviation"
+        f"Mixture of {_count(n_components, 'component')} in {_count(d, 'column')}, "
+        f"{family.name} covariance: mean ± standard deviation"
     )
-    if (n_left := n_components - len(shown)) > 0:
-        rows.append(
-            [
-                f"{n_left} lighter",
-                f"{np.delete(weights, shown).sum():.3g}",
-                *["…"] * (len(header) - 2),
-            ]
-        )
-    return html.table(caption, header, rows)
+    if n_left:
+        caption += f" of the {len(shown)} heaviest"
+    return html.table(caption, header, [row + ["…"] * (len(header) - len(row)) for row in rows])
+
+
+def _n_shown(number: int, limit: int) -> int:
+    """A note that one is left out would take that one's room."""
+    return number if number <= limit + 1 else limit
 
 
 def _count(number: int, noun: str) -> str:
@@ -48,11 +44,22 @@ def _count(number: int, noun: str) -> str:
 
 
 def _heading(names: tuple[str, ...] | None, column: int) -> str:
-    name = f"column {column}" if names is None else names[column]
-    return name if len(name) <= _MAX_NAME_LENGTH else name[: _MAX_NAME_LENGTH - 1] + "…"
+    """A long name loses its middle, since related names often differ only at the end."""
+    name, half = f"column {column}" if names is None else names[column], _MAX_NAME_LENGTH // 2
+    return name if len(name) <= _MAX_NAME_LENGTH else f"{name[:half]}…{name[1 - half :]}"
 
 
 def _cell(mean: float, deviation: float) -> str:
-    """Enough of the mean's digits to resolve the deviation."""
-    digits = int(min(3 + np.log10(max(abs(mean) / deviation, 1)), 12))
-    return f"{mean:.{digits}g} ± {deviation:.3g}"
+    """Both to the place of the deviation's third digit, with exponents only at the extremes."""
+    place = _exponent(deviation) - 2
+    mean = round(float(mean), -place) + 0.0  # the sum turns -0 into 0
+    digits = _exponent(mean) - place + 1 if mean else 1
+    if -6 <= place <= 4 and digits <= _MAX_DIGITS and abs(mean) < 1e12:
+        decimals = max(-place, 0)
+        return f"{mean:,.{decimals}f} ± {round(float(deviation), -place):,.{decimals}f}"
+    return f"{mean:.{min(max(digits, 1), _MAX_DIGITS)}g} ± {deviation:.3g}"
+
+
+def _exponent(value: float) -> int:
+    """After rounding to three digits, so that 0.9999 counts as 1."""
+    return int(f"{value:.2e}".partition("e")[2])

@@ -1,11 +1,13 @@
 """HTML tables for notebooks. Every cell is escaped, and the page's own colours show through."""
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 
 _CELL = "padding:0.2em 0.7em;text-align:right;white-space:nowrap"
 _RULE = "border-bottom:1px solid rgba(128,128,128,0.6)"
 _MARK = "font-weight:bold;background:rgba(128,128,128,0.25)"
+_NO_MATH = "tex2jax_ignore mathjax_ignore"  # MathJax 2 and 3
 
 
 def table(
@@ -15,7 +17,8 @@ def table(
     lines = [_row("th", header, _RULE)] if header else []
     lines += [_row("td", row, _MARK if i == marked else "") for i, row in enumerate(rows)]
     return (
-        f'<div style="overflow-x:auto"><div style="padding:0.2em 0">{escape(caption)}</div>'
+        f'<div class="{_NO_MATH}" style="overflow-x:auto">'
+        f'<div style="padding:0.2em 0">{_text(caption)}</div>'
         f'<table style="border-collapse:collapse;color:inherit;margin:0">{"".join(lines)}</table>'
         "</div>"
     )
@@ -27,5 +30,5 @@ def _row(tag: str, cells: Sequence[str], style: str) -> str:
 
 
 def _text(cell: str) -> str:
-    """A span around each dollar sign keeps MathJax from pairing two of them."""
-    return escape(cell).replace("$", "<span>$</span>")
+    """Where a front end strips our classes, the spans still keep it from pairing delimiters."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(cell))
