@@ -27,7 +27,7 @@ _lock = threading.Lock()
 
 def compiled(sweep: str, dtype: np.dtype, forced: bool) -> Backend | None:
     """The sweep in the module of that name, or `None` if NumPy must do the work."""
-    if sweep == "incomplete" and dtype != float:  # it is written for float64 alone
+    if sweep == "incomplete" and dtype != np.float64:  # it is written for float64 alone
         return None
     if (sweep, dtype) in _loaded:
         return _loaded[sweep, dtype]
