@@ -43,7 +43,9 @@ def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         cluster.LocalCluster(
-            n_workers=2, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
+            n_workers=2,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            **options,
         ) as workers,
         cluster.Client(workers) as client,
     ):

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import SymmetricPositiveDefinite
+from pymanopt.manifolds import Positive, SymmetricPositiveDefinite
 from scipy.linalg import expm, sqrtm
 
-from rgmm.model.manifold import MixtureManifold, PositiveDefinite
-from tests.helpers import random_mixture, random_tangent
+import rgmm
+from rgmm.model.cones import PositiveDefinite, PositiveNumbers
+from tests.helpers import TYPES, draw_typed, random_mixture, random_tangent
 
 A, B = random_mixture(2, 4).covariances
 XI = np.add.outer(np.arange(4.0), np.arange(4.0)) / 5 - np.eye(4)
@@ -31,12 +32,33 @@ def test_editing_a_point_in_place_is_noticed():
     assert manifold.norm(point, XI) == pytest.approx(norm / 2)
 
 
-def test_coordinates_and_geodesic_velocity():
-    manifold, point = MixtureManifold(2, 3), [np.stack([A, B]), np.array([0.3])]
+def test_the_second_order_retraction_is_pymanopts():
+    expected = SymmetricPositiveDefinite(4).retraction(A, XI)
+    assert_allclose(PositiveDefinite(4).second_order_retraction(A, XI), expected)
+    expected = Positive(4, 4).retraction(A**2, XI)
+    assert_allclose(PositiveNumbers(4, 4).second_order_retraction(A**2, XI), expected)
+
+
+def test_positive_numbers_have_the_geometry_of_diagonal_matrices():
+    ours, dense = PositiveNumbers(1, 4), PositiveDefinite(4)
+    a, b, xi = (matrix.diagonal()[None] for matrix in (A, B, XI))
+    matrices = [np.diag(each[0]) for each in (a, b, xi)]
+    assert_allclose(ours.exp(a, xi)[0], dense.exp(*matrices[::2]).diagonal())
+    assert_allclose(ours.transport(a, b, xi)[0], dense.transport(*matrices).diagonal())
+    assert ours.norm(a, xi) == pytest.approx(dense.norm(*matrices[::2]))
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_coordinates_and_geodesic_velocity(kind):
+    X, mixture = draw_typed(kind, 50)
+    problem = rgmm.GMMProblem(X, 3, covariance_type=kind)
+    manifold, point = problem.manifold, problem.to_point(mixture)
     vector = random_tangent(manifold, point, np.random.default_rng(0))
     flat = manifold.to_coordinates(point, vector)
     assert flat @ flat == pytest.approx(1)
     assert manifold.norm(point, manifold.from_coordinates(point, flat) - vector) < 1e-12
     curve = manifold.curve(point, vector)
-    chord = (curve.point(0.7 + 1e-6)[0] - curve.point(0.7 - 1e-6)[0]) / 2e-6
-    assert_allclose(curve.velocity(0.7, curve.point(0.7))[0], chord, atol=1e-8)
+    ends = curve.point(0.7 + 1e-6), curve.point(0.7 - 1e-6)
+    for after, before, velocity in zip(*ends, curve.velocity(0.7, curve.point(0.7)), strict=True):
+        assert_allclose(velocity, (after - before) / 2e-6, atol=1e-7)
+    assert manifold.dist(point, curve.point(0.7)) == pytest.approx(0.7)

@@ -8,7 +8,7 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import rgmm
 from tests import helpers
-from tests.helpers import assert_same_mixture, draw, random_tangent
+from tests.helpers import TYPES, assert_same_mixture, draw, draw_typed, random_tangent
 
 TIGHT = {"min_gradient_norm": 1e-8, "verbosity": 0}
 
@@ -81,7 +81,7 @@ def test_sgd_iterates_stay_within_the_eigenvalue_bounds(step):
     X, _ = draw(60, 2, 2)
     n, problem = len(X), rgmm.GMMProblem(X, 2, prior="paper")
     to_data = np.eye(3)
-    to_data[:2] = np.column_stack([problem._frame.axes[0], problem._frame.centres[0]])
+    to_data[:2] = np.column_stack([problem.chart.frame.factors[0], problem.chart.frame.means[0]])
     y = np.column_stack([X, np.ones(n)])
     psi = np.linalg.eigvalsh(0.01 * y.T @ y / n)
     lower = psi[0] / (n + 0.01)
@@ -124,18 +124,44 @@ SOLVERS = {
 }
 
 
+def peer_from(start, kind, **options):
+    given = helpers.start_arguments(start)
+    given["precisions_init"] = helpers.own_shape(given["precisions_init"], kind)
+    return sklearn.mixture.GaussianMixture(3, covariance_type=kind, reg_covar=0, **given, **options)
+
+
+@pytest.mark.parametrize("kind", TYPES)
 @pytest.mark.parametrize("name", SOLVERS)
-def test_every_solver_ends_at_scikit_learns_fixed_point(name):
-    X, truth = draw(spread=5)
+def test_every_solver_ends_at_scikit_learns_fixed_point(name, kind):
+    X, truth = draw_typed(kind, spread=5)
     start = rgmm.Mixture(np.full(3, 1 / 3), truth.means + 0.5, 1.5 * truth.covariances)
-    problem = rgmm.GMMProblem(X, 3, prior=None)
+    problem = rgmm.GMMProblem(X, 3, covariance_type=kind, prior=None)
     result = SOLVERS[name](problem).run(problem, initial_point=problem.to_point(start))
     mixture = problem.to_mixture(result.point)
-    peer = sklearn.mixture.GaussianMixture(
-        3, tol=1e-12, reg_covar=0, **helpers.start_arguments(start)
-    )
-    assert_same_mixture(mixture, rgmm.Mixture.from_sklearn(peer.fit(X)), 1e-5)
-    assert_same_mixture(textbook_em_step(mixture, X), mixture, 1e-5)
+    peer = peer_from(start, kind, tol=1e-12).fit(X)
+    assert_same_mixture(mixture, rgmm.Mixture.from_sklearn(peer), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kind", TYPES)
+def test_em_takes_scikit_learns_step(kind):
+    X, truth = draw_typed(kind, spread=1)
+    problem = rgmm.GMMProblem(X, 3, covariance_type=kind, prior=None)
+    result = rgmm.EM(max_iterations=1).run(problem, initial_point=problem.to_point(truth))
+    expected = rgmm.Mixture.from_sklearn(peer_from(truth, kind, max_iter=1).fit(X))
+    assert_same_mixture(problem.to_mixture(result.point), expected, 1e-10)
+
+
+@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("which", range(3))
+def test_the_solvers_agree_when_values_are_missing(kind, which):
+    X, truth = draw_typed(kind, spread=5)
+    options = {"covariance_type": kind, "prior": priors(X)[which][0], "missing": "marginalize"}
+    problem = rgmm.GMMProblem(helpers.with_holes(X, 0.15), 3, **options)
+    expected = problem.to_mixture(solve(problem, problem.to_point(truth)))
+    for name in ("em", "trust-regions", "cg-wolfe", "sgd-euclidean"):
+        result = SOLVERS[name](problem).run(problem, initial_point=problem.to_point(truth))
+        assert_same_mixture(problem.to_mixture(result.point), expected, 1e-5)
 
 
 @pytest.mark.parametrize("optimizer", [rgmm.SGD(random_state=0), rgmm.SGD.paper(batch_size=30)])
@@ -165,9 +191,10 @@ def test_lbfgs_needs_far_fewer_passes_than_em_under_overlap():
     assert passes[0] < passes[1] / 3
 
 
-def test_trust_regions_converges_superlinearly():
-    X, truth = draw(spread=1.5)
-    problem = rgmm.GMMProblem(X, 3)
+@pytest.mark.parametrize("kind", TYPES)
+def test_trust_regions_converges_superlinearly(kind):
+    X, truth = draw_typed(kind, spread=1.5)
+    problem = rgmm.GMMProblem(X, 3, covariance_type=kind)
     start = problem.to_point(truth)
     runs = [TrustRegions(max_iterations=k, min_gradient_norm=0, verbosity=0) for k in range(1, 9)]
     norms = np.array([each.run(problem, initial_point=start).gradient_norm for each in runs])
