@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
 from rgmm.data.columns import allows_missing
 from rgmm.fitting import edits, streaming
-from rgmm.fitting.doubts import doubts
+from rgmm.fitting.doubts import about_bound, doubts
 from rgmm.fitting.fitter import Fitter, Previous, estimator_generator, mean_log_density, numerics
 from rgmm.fitting.given import exact_attributes
 from rgmm.fitting.reports import Reporter
@@ -178,24 +179,24 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         return self
 
     def _fitted(
-        self, X: TableLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
+        self,
+        X: TableLike,
+        sample_weight: ArrayLike | None,
+        labels: ArrayLike | None,
+        watch: Callable[[str], None] | None = None,
     ) -> tuple[dict[str, object], list[Warning]]:
         """The state after a fit, and what to warn of."""
-        settings = Settings.checked(vars(self))
-        warm = settings.warm_start and self.__sklearn_is_fitted__()
+        settings = Settings.checked(vars(self), labelled=labels is not None)
+        if warm := settings.warm_start and self.__sklearn_is_fitted__():
+            settings = replace(settings, n_components=self._size_to_keep(settings), choose=False)
         data = self._training_data(settings, X, sample_weight, labels, continued=warm)
         if data.n_rows < 2:
             raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
-        if warm:
-            settings = replace(settings, n_components=self.n_components_, choose=False)
-        with numerics(), Reporter(settings) as reporter:
+        with numerics(), Reporter(settings, watch) as reporter:
             fitter = Fitter(settings, data, reporter)
             outcome = fitter.run(self._previous(settings, data) if warm else None)
             cautions = list(doubts(settings, outcome, data, fitter.scales))
-        parameters, penalizer, score, fit, evidence = outcome
-        stream = Stream.after(settings, data, penalizer, evidence is not None)._replace(
-            fingerprint=score
-        )
+        score, fit, stream = outcome.score, outcome.fit, Stream.after(settings, data, outcome)
         bounds = [score + (fit.costs[-1] - cost) for cost in fit.costs[1:]]
         report = {
             "converged_": fit.converged,
@@ -203,7 +204,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             "lower_bound_": score,
             "lower_bounds_": bounds,
         }
-        return self._state(settings, X, parameters, stream, report), cautions
+        return self._state(settings, X, outcome.parameters, stream, report), cautions
 
     def partial_fit(
         self,
@@ -218,18 +219,21 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         Without a `half_life`, the stream must be shuffled. Its first rows are held, to search them
         for a start, and then dropped. After `fit`, the stream continues from the fitted model.
         """
-        settings, started = Settings.checked(vars(self)), self.__sklearn_is_fitted__()
+        settings, before = Settings.checked(vars(self), labelled=labels is not None), None
+        if started := self.__sklearn_is_fitted__():
+            self._size_to_keep(settings)
+            before = self._model().parameters.components
         data = self._training_data(
             settings, X, sample_weight, labels, continued=started, partial=True
         )
-        stream, before = (
-            Stream(**vars(self).get("_stream", {})),
-            self._model().parameters.components if started else None,
-        )
+        earlier = self._remembered()
         with numerics(), Reporter(settings) as reporter:
-            components, stream = stream.learn(settings, before, data, reporter)
+            components, stream = earlier.learn(settings, before, data, reporter)
             parameters = Parameters.of(components)
             score = mean_log_density(parameters, data)
+        if stream.held is None and (earlier.held is not None or not started):  # K is now final
+            for caution in about_bound(settings, components):
+                warnings.warn(caution, stacklevel=2)
         n_iter = vars(self).get("n_iter_", 0) + 1
         report = {
             "converged_": False,
@@ -239,6 +243,20 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         }
         self.__dict__ = self._state(settings, None if started else X, parameters, stream, report)
         return self
+
+    def _size_to_keep(self, settings: Settings) -> int:
+        """The fitted K, if the options allow it."""
+        size = len(self._model().gaussians.means)
+        if size > settings.n_components if settings.choose else size != settings.n_components:
+            raise ValueError(
+                f"{'max_components' if settings.choose else 'n_components'} is "
+                f"{settings.n_components}, but the fitted model to continue from has {size} "
+                "components. Start again from sklearn.base.clone(model)."
+            )
+        return size
+
+    def _remembered(self) -> Stream:
+        return Stream(**vars(self).get("_stream", {}))
 
     def _training_data(
         self,
@@ -250,25 +268,12 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         continued: bool,
         partial: bool = False,
     ) -> Data:
-        if continued and not settings.choose and settings.n_components != self.n_components_:
-            raise ValueError(
-                f"n_components is {self.n_components}, but the fitted model to continue from has "
-                f"{self.n_components_}. Start again from sklearn.base.clone(model)."
-            )
-        if settings.choose and labels is not None:
-            raise ValueError(
-                "n_components='auto' cannot be combined with labels, which number the components. "
-                "Give their number."
-            )
-        table = self._table(X)[0] if continued else as_table(X, missing=settings.missing)
-        arguments = (
-            table,
+        _named_attributes(X)  # unusable names are refused before the work
+        return training_data(
+            self._table(X)[0] if continued else as_table(X, missing=settings.missing),
             Columns(column_names(X), settings.missing),
             settings.family,
             settings.n_components,
-        )
-        return training_data(
-            *arguments,
             settings.n_jobs,
             sample_weight,
             labels,
@@ -276,15 +281,11 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         )
 
     def _previous(self, settings: Settings, data: Data) -> Previous:
-        stream, parameters = Stream(**vars(self).get("_stream", {})), self._model().parameters
-        same = stream.n_rows == data.n_rows and stream.fingerprint == mean_log_density(
-            parameters, data
-        )
-        return Previous(
-            parameters.components,
-            stream.kept_penalizer(settings) if same else None,
-            stream.searched,
-        )
+        stream, parameters = self._remembered(), self._model().parameters
+        penalizer = stream.kept_penalizer(settings, parameters.components)
+        if stream.n_rows != data.n_rows or stream.fingerprint != mean_log_density(parameters, data):
+            penalizer = None
+        return Previous(parameters.components, penalizer, stream.searched)
 
     def _state(
         self,
@@ -296,12 +297,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):
     ) -> dict[str, object]:
         """All attributes, to be set in one step after everything that can fail."""
         state = {**vars(self), **exact_attributes(parameters, settings), **report}
-        state["n_features_in_"] = d = parameters.components.means.shape[1]
+        state["n_features_in_"] = parameters.components.means.shape[1]
         if X is not None:
             state.pop("feature_names_in_", None)
-            if hasattr(X, "columns"):
-                validate_data(probe := BaseEstimator(), _columns_of(X, d), skip_check_array=True)
-                state.update(vars(probe))
+            state.update(_named_attributes(X))
         state["_watcher"] = edits.Watcher(
             state, edits.COVARIANCES, None if settings.frozen else parameters
         )
@@ -312,25 +311,19 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         if "_watcher" not in own:  # assembled by hand
-            own["_watcher"] = edits.Watcher(own, edits.ROOTS)
-        return own["_watcher"].model(own, family_named(self.covariance_type))
+            self._watcher = edits.Watcher(own, edits.ROOTS)
+        return self._watcher.model(own, family_named(self.covariance_type))
 
     def _table(self, X: TableLike) -> tuple[Table, Columns, edits.Model]:
         model, columns = self._model(), Columns(column_names(X), allows_missing(self.missing))
         table, d = as_table(X, missing=columns.missing), model.gaussians.means.shape[1]
-        if hasattr(X, "columns") or "feature_names_in_" in vars(
-            self
-        ):  # this takes most of a row's time
-            validate_data(
-                self,
-                _columns_of(X, table.shape[1]),
-                skip_check_array=True,
-                reset=False,
-            )
+        # Checking names would take most of one row's time.
+        if hasattr(X, "columns") or "feature_names_in_" in vars(self):
+            validate_data(self, _columns_of(X, table.shape[1]), skip_check_array=True, reset=False)
         if table.shape[1] != d:
             raise ValueError(
-                f"X has {table.shape[1]} features, but GaussianMixture is expecting {d} features as "
-                "input. Pass the columns that it was fitted on."
+                f"X has {table.shape[1]} features, but GaussianMixture is expecting {d} features "
+                "as input. Pass the columns that it was fitted on."
             )
         return table, columns, model
 
@@ -385,11 +378,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self, n_samples: int = 1, *, random_state: RandomState = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Rows and their components, grouped by component. The seed defaults to the model's."""
-        mixture, rng = (
-            self.mixture_,
-            estimator_generator(self.random_state if random_state is None else random_state),
-        )
-        rows, labels = mixture.sample(n_samples, random_state=rng)
+        rng = estimator_generator(self.random_state if random_state is None else random_state)
+        rows, labels = self.mixture_.sample(n_samples, random_state=rng)
         order = np.argsort(labels, kind="stable")
         return rows[order], labels[order]
 
@@ -444,14 +434,25 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
 
 def fit_quietly(
-    model: GaussianMixture, X: TableLike, sample_weight: ArrayLike | None
+    model: GaussianMixture,
+    X: TableLike,
+    sample_weight: ArrayLike | None,
+    watch: Callable[[str], None],
 ) -> list[Warning]:
     """Fit, and return the doubts about the answer. Catching warnings would not be thread-safe."""
-    model.__dict__, cautions = model._fitted(X, sample_weight, None)
+    model.__dict__, cautions = model._fitted(X, sample_weight, None, watch)  # noqa: SLF001
     for caution in cautions:
         if type(caution) is not UserWarning:
             warnings.warn(caution, stacklevel=3)
     return [caution for caution in cautions if type(caution) is UserWarning]
+
+
+def _named_attributes(X: TableLike) -> dict[str, object]:
+    """What scikit-learn notes of a frame's columns."""
+    if not hasattr(X, "columns"):
+        return {}
+    validate_data(probe := BaseEstimator(), _columns_of(X, len(X.columns)), skip_check_array=True)
+    return vars(probe)
 
 
 def _columns_of(X: TableLike, d: int) -> TableLike:

@@ -1,9 +1,11 @@
 """Choosing the number of components and the covariance type by a criterion."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from tqdm import tqdm
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
 from rgmm.data.columns import allows_missing
 from rgmm.estimator import GaussianMixture, fit_quietly
+from rgmm.fitting.fitter import estimator_generator
 from rgmm.mixture import parameters_for
 from rgmm.model.families import family_named
 from rgmm.model.frozen import Frozen, count_parameters
@@ -23,8 +26,8 @@ from rgmm.support.options import (
     check_choice,
     check_count,
     check_flag,
+    check_number,
     check_unmasked,
-    make_generator,
 )
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
@@ -82,7 +85,7 @@ def select_n_components(
             log-likelihood of rows left out of a second fit. The returned model has seen all rows.
         covariance_type: One type, or a list of types to try with each K.
         held_out_fraction: The share of rows left out; 0.2 by default.
-        progress: Show a bar that counts the models.
+        progress: Show a bar that counts the models, and the steps of the present one.
     """
     check_choice("criterion", criterion, CRITERIA)
     check_unmasked("candidates", candidates)
@@ -90,9 +93,8 @@ def select_n_components(
         raise ValueError(f"candidates must list values of K, as range(1, 9); got {candidates!r}.")
     sizes = sorted({check_count("Each candidate", size) for size in sizes})
     several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
-    families = list(
-        dict.fromkeys(map(family_named, covariance_type if several else [covariance_type]))
-    )
+    names = list(covariance_type) if several else [covariance_type]
+    families = list(dict.fromkeys(map(family_named, names)))
     if not families:
         raise ValueError("covariance_type is an empty list. Name at least one type.")
     if criterion != "held-out" and held_out_fraction is not None:
@@ -109,24 +111,23 @@ def select_n_components(
     plan = [(family.name, size) for family in families for size in sizes]
     rows: list[dict[str, object]] = []
     best, doubts = None, []
-    # The largest is the first to be refused.
-    for name, size in (
-        tqdm(plan[::-1], desc="select", unit=" models")
-        if check_flag("progress", progress)
-        else plan[::-1]
-    ):
-        settings = {"covariance_type": name, "random_state": random_state, **options}
-        row: dict[str, Any] = {"covariance_type": name} if several else {}
-        model = GaussianMixture(size, **settings)
-        messages = fit_quietly(model, X, sample_weight)
-        row |= _describe(model, data)
-        if criterion == "held-out":
-            fit_quietly(trained := GaussianMixture(size, **settings), X, training)
-            row["held-out"] = trained.score(X, sample_weight=testing)
-        rows.insert(0, row)
-        loss = row[criterion] * (-1 if criterion == "held-out" else 1)
-        if best is None or loss <= best[0]:
-            best, doubts = (loss, model), messages
+    hidden = not check_flag("progress", progress)
+    with tqdm(total=len(plan), desc="select", miniters=0, smoothing=0, disable=hidden) as bar:
+        for name, size in reversed(plan):  # the largest is the first to be refused
+            settings = {"covariance_type": name, "random_state": random_state, **options}
+            watch = partial(_show_step, bar, f"K={size} {name}", itertools.count(1))
+            model = GaussianMixture(size, **settings)
+            messages = fit_quietly(model, X, sample_weight, watch)
+            row: dict[str, Any] = {"covariance_type": name} if several else {}
+            row |= _describe(model, data)
+            if criterion == "held-out":
+                fit_quietly(trained := GaussianMixture(size, **settings), X, training, watch)
+                row["held-out"] = trained.score(X, sample_weight=testing)
+            rows.insert(0, row)
+            loss = row[criterion] * (-1 if criterion == "held-out" else 1)
+            if best is None or loss <= best[0]:
+                best, doubts = (loss, model), messages
+            bar.update()
     assert best is not None
     for doubt in doubts:  # a sweep is meant to try poor sizes, so only the winner's are news
         warnings.warn(doubt, stacklevel=2)
@@ -135,12 +136,17 @@ def select_n_components(
     )
 
 
+def _show_step(bar: tqdm, model: str, steps: Iterator[int], stage: str) -> None:
+    bar.set_postfix_str(f"{model}: {stage}, step {next(steps)}", refresh=False)
+    bar.update(0)  # redraws, but no more often than the bar allows
+
+
 def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
     mixture = model.mixture_
     family = family_named(mixture.covariance_type)
     gaussians = parameters_for(mixture, family, None).components.gaussians()
     frozen = Frozen.checked(model.frozen, family, mixture.n_components)
-    n_parameters = count_parameters(family, *mixture.means.shape, frozen)
+    n_parameters = count_parameters(family, mixture.n_components, mixture.n_features, frozen)
     deviance, charge = -2 * model.lower_bound_ * data.size, n_parameters * math.log(data.size)
     # ICL is BIC with each row's likelihood completed by its most probable component.
     completed = log_likelihood(gaussians, data, completed=True) * data.size / data.total
@@ -156,10 +162,10 @@ def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
 
 def _split(data: Data, fraction: float, random_state: RandomState) -> tuple[np.ndarray, np.ndarray]:
     """Training and test weights. Rows are left out by a weight of 0, so X is never copied."""
-    if not 0 < fraction < 1:
+    if not check_number("held_out_fraction", fraction, positive=True) < 1:
         raise ValueError(f"held_out_fraction must lie between 0 and 1; got {fraction!r}.")
     weights = np.ones(data.n_rows) if data.weights is None else data.weights
-    counted = make_generator(random_state).permutation(np.flatnonzero(weights))
+    counted = estimator_generator(random_state).permutation(np.flatnonzero(weights))
     testing = np.zeros(data.n_rows)
     left_out = counted[: max(round(fraction * len(counted)), 1)]
     testing[left_out] = weights[left_out]

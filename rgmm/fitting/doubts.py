@@ -11,6 +11,7 @@ from rgmm.fitting.fitter import Outcome
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import LOG_TWO_PI, Block
 from rgmm.model.components import Components
+from rgmm.model.frozen import Frozen
 
 _MIN_TIED = 0.2  # of a column's values, for it to count as discrete
 _FLAT = 1.5  # a variance below this many times the blur is that of one value
@@ -27,16 +28,24 @@ def doubts(settings: Settings, outcome: Outcome, data: Data, scales: Scales) -> 
             f"The fit stopped after {outcome.fit.n_iter} iterations without converging. Raise "
             "max_iter or tol, or the limits of the optimizer given as solver."
         )
+    yield from about_bound(settings, components)
+    yield from map(UserWarning, _about_groups(components, data, scales, settings.frozen))
+
+
+def about_bound(settings: Settings, components: Components) -> Iterator[Warning]:
     if settings.choose and len(components.means) == settings.n_components:
         yield UserWarning(
             f"n_components='auto' reached max_components={settings.n_components}, so there may be "
             "more groups. Raise max_components."
         )
-    yield from map(UserWarning, _about_groups(components, data, scales))
 
 
-def _about_groups(components: Components, data: Data, scales: Scales) -> Iterator[str]:
+def _about_groups(
+    components: Components, data: Data, scales: Scales, frozen: Frozen | None
+) -> Iterator[str]:
     (n_components, d), counts = components.means.shape, components.weights * data.size
+    if frozen:  # a frozen weight says nothing about the rows
+        counts[frozen.weights] = np.inf
     # With few rows in all, every component is small, and only one far below its share stands out.
     least = max(min(components.family.rows_needed(d) + 1, data.size / (10 * n_components)), 1.5)
     if n_components > 1 and data.size >= 3 * n_components and counts.min() < least:

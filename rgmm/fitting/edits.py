@@ -52,6 +52,11 @@ class Watcher:
         if model is None or now != seen or model.parameters.components.family is not family:
             source = self._source(now)
             parameters = _parameters(arrays, source, family)
+            if model and now == seen:  # "tied" and "diag" have one shape when K = d
+                raise ValueError(
+                    f"covariance_type is {family.name!r}, but the model was fitted as "
+                    f"{model.parameters.components.family.name!r}. Set it back, or fit anew."
+                )
             model = Model(parameters, parameters.components.gaussians())
             self._state = now, source, model
         return model
@@ -64,11 +69,13 @@ def _snapshot(arrays: Mapping[str, object]) -> tuple:
 def _value(array: object) -> object:
     if type(array) is np.ndarray:
         return array.shape, array.dtype, array.tobytes()
-    return None if array is None else _Unknown()
-
-
-class _Unknown:
-    """Stands for a list or a masked array, and equals nothing, so that it is always checked."""
+    if array is None:
+        return None
+    try:
+        masked: np.ndarray = np.ma.array(array)  # from a list, frame, memory map or masked array
+    except ValueError:
+        return repr(array)
+    return _value(np.asarray(masked)), np.ma.getmaskarray(masked).tobytes()
 
 
 def _parameters(arrays: Mapping[str, object], source: str, family: Family) -> Parameters:

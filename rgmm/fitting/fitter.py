@@ -10,7 +10,7 @@ import numpy as np
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
-from rgmm.fitting.given import given_starts, is_stale, with_frozen_parts
+from rgmm.fitting.given import contradicts_labels, given_starts, is_stale, with_frozen_parts
 from rgmm.fitting.reports import Reporter
 from rgmm.fitting.settings import Settings
 from rgmm.fitting.solvers import Fit, LocalSolver
@@ -120,6 +120,8 @@ class Fitter:
 
     def _starts(self, previous: Previous | None) -> Iterator[tuple[Components, Found | None]]:
         settings, data, finder = self._settings, self._data, self.finder
+        if previous is not None and contradicts_labels(previous.components, data):
+            previous = None
         if previous is not None:
             start = with_frozen_parts(previous.components, settings)
             size = sample_size(settings.family, *start.means.shape)
@@ -129,19 +131,18 @@ class Fitter:
             if settings.frozen or not is_stale(start, data.sample(size, self.rng)):
                 yield start, finder.adopt(start) if previous.searched else None
                 return
+        self._reporter.stage("search")
         if previous is None and settings.given:
             for _ in range(settings.n_init if settings.given.means is None else 1):
                 yield from ((start, None) for start in given_starts(settings, finder))
         elif data.labels is not None and data.labels.min() >= 0:
             yield self._class_estimates(), None
         else:
+            searching = settings.max_iter or settings.choose or data.labels is not None
+            earlier = previous.components if previous else None
             for _ in range(settings.n_init):
                 self._reporter.stage("search")
-                found = (
-                    finder.search(previous and previous.components)
-                    if settings.max_iter
-                    else finder.single()
-                )
+                found = finder.search(earlier) if searching else finder.single()
                 yield found.components, found
 
     def _class_estimates(self) -> Components:

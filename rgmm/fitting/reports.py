@@ -1,20 +1,23 @@
 """What a fit shows while it runs: scikit-learn's printed lines, and a progress bar."""
 
+from collections.abc import Callable
 from types import TracebackType
+
+# A text bar needs no widgets, so it renders in every terminal and notebook front end.
+from tqdm import tqdm
 
 from rgmm.fitting.settings import Settings
 
 
 class Reporter:
-    """A context that holds the bar. It counts steps, whose number is not known in advance."""
+    """A context that holds the bar. It counts steps, whose number is not known in advance.
 
-    def __init__(self, settings: Settings) -> None:
-        self._verbose, self._interval, self._bar = settings.verbose, settings.verbose_interval, None
-        if settings.progress:
-            # A text bar needs no widgets, so it renders in every terminal and notebook front end.
-            from tqdm import tqdm
+    `watch` gets the stage's name at each step, for a caller with a bar of its own.
+    """
 
-            self._bar = tqdm(desc="search", unit=" steps")
+    def __init__(self, settings: Settings, watch: Callable[[str], None] | None = None) -> None:
+        self._settings, self._watch, self._stage = settings, watch, "search"
+        self._bar: tqdm | None = None
 
     def __enter__(self) -> "Reporter":
         return self
@@ -26,20 +29,28 @@ class Reporter:
             self._bar.close()
 
     def stage(self, name: str) -> None:
+        """The first stage opens the bar, so a stream's short steps leave none behind."""
+        self._stage = name
         if self._bar is not None:
             self._bar.set_description(name)
+        elif self._settings.progress:
+            # The search's steps are far quicker than the fit's, so their rate must not be kept.
+            self._bar = tqdm(desc=name, unit=" steps", miniters=1)
 
     def tick(self) -> None:
         if self._bar is not None:
             self._bar.update()
+        if self._watch:
+            self._watch(self._stage)
 
     def say(self, line: str) -> None:
-        if self._verbose:
+        if self._settings.verbose:
             print(line)
 
     def iteration(self, costs: list[float]) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(f"cost={costs[-1]:.8g}", refresh=False)
-        if self._verbose and (iteration := len(costs) - 1) % self._interval == 0:
+        verbose, iteration = self._settings.verbose, len(costs) - 1
+        if verbose and iteration % self._settings.verbose_interval == 0:
             detail = f"\t cost {costs[-1]:.6f}\t change {costs[-1] - costs[-2]:.2e}"
-            print(f"  Iteration {iteration}{detail if self._verbose >= 2 else ''}")
+            print(f"  Iteration {iteration}{detail if verbose >= 2 else ''}")

@@ -1,5 +1,6 @@
 """The estimator's options, checked once, as a frozen value."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,16 +58,12 @@ class Settings:
         return isinstance(self.prior, str) and self.prior == "auto"
 
     @classmethod
-    def checked(cls, options: dict[str, Any]) -> "Settings":
+    def checked(cls, options: Mapping[str, Any], *, labelled: bool = False) -> "Settings":
         """From the estimator's arguments, which users may have set to anything."""
-        family, given = (
-            family_named(options["covariance_type"]),
-            Given(*(options[f"{name}_init"] for name in Given._fields)),
-        )
-        size, bound = (
-            options["n_components"],
-            check_count("max_components", options["max_components"]),
-        )
+        family = family_named(options["covariance_type"])
+        given = Given(*(options[f"{name}_init"] for name in Given._fields))
+        size = options["n_components"]
+        bound = check_count("max_components", options["max_components"])
         choose = isinstance(size, str) and size == "auto"
         size = bound if choose else check_count("n_components, unless it is 'auto',", size)
         if choose and (given or options["frozen"]):
@@ -74,8 +71,16 @@ class Settings:
                 "n_components='auto' cannot be combined with a given start or frozen parameters, "
                 "which fix the number of components. Give that number."
             )
+        if choose and labelled:
+            raise ValueError(
+                "n_components='auto' cannot be combined with labels, which number the components. "
+                "Give their number."
+            )
         check_prior(options["prior"])
         verbose, padding, half_life = options["verbose"], options["reg_covar"], options["half_life"]
+        verbose = int(verbose) if isinstance(verbose, bool | np.bool_) else verbose
+        if half_life is not None:
+            half_life = check_number("half_life", half_life, positive=True)
         return cls(
             n_components=size,
             choose=choose,
@@ -91,17 +96,13 @@ class Settings:
             frozen=_frozen(options["frozen"], family, size, given),
             random_state=options["random_state"],
             warm_start=check_flag("warm_start", options["warm_start"]),
-            verbose=int(verbose)
-            if isinstance(verbose, bool | np.bool_)
-            else check_count("verbose", verbose, minimum=0),
+            verbose=check_count("verbose", verbose, minimum=0),
             verbose_interval=check_count("verbose_interval", options["verbose_interval"]),
             solver=_solver(options["solver"]),
             prior=options["prior"],
             search_effort=check_number("search_effort", options["search_effort"]),
             missing=allows_missing(options["missing"]),
-            half_life=None
-            if half_life is None
-            else check_number("half_life", half_life, positive=True),
+            half_life=half_life,
             progress=check_flag("progress", options["progress"]),
             n_jobs=options["n_jobs"],
         )
