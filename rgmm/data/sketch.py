@@ -8,7 +8,7 @@ from rgmm.data.scales import Scales
 from rgmm.kernels import Block, Gaussians, Moments
 
 MAX_SKETCH_VALUES, MAX_SKETCH_ROWS = 2**23, 2**19
-_MIN_WORK = 3e6  # for a pass; a shorter one is mostly overhead
+_MIN_WORK = 1e6  # for a pass; a shorter one is mostly overhead
 _MAX_REACH = 2e4  # of a component from the centre, in its own deviations: z is then good to 1e-3
 _MAX_MAGNITUDE = 1e9
 _ROUND_OFF = 2e-6
@@ -16,7 +16,7 @@ _ROUND_OFF = 2e-6
 
 def sketch(sample: LocalData, scales: Scales, work: int) -> LocalData:
     """The same rows with faster, inexact moments, or `sample` itself if that would not pay."""
-    if sample.context.kernel.name != "numba" or sample.n_rows * work < _MIN_WORK:
+    if sample.n_rows * work < _MIN_WORK:
         return sample
     with np.errstate(all="ignore"):
         rows = np.empty(sample.rows.shape, np.float32)

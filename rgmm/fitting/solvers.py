@@ -67,7 +67,7 @@ class _Descent:
             converged = self.optimize(solver) if self.remaining else False
             return Fit(self.at.components, self.costs, self.n_iter, converged)
         if solver == "auto" and self.remaining >= _MIN_ITERATIONS_FOR_SHORTCUTS:
-            self.take_shortcuts()
+            n_forced = int(self.take_shortcuts())
         while self.remaining and not converged:
             converged = self.run_em(math.inf if solver == "em" else n_forced)
             if converged or not self.remaining:
@@ -140,8 +140,11 @@ class _Descent:
         gain = np.square(at.firsts).sum(axis=1) @ (2 / rows) + spreads @ (1 / family.pool(rows))
         return float(gain) / (4 * objective.total)
 
-    def take_shortcuts(self) -> None:
-        """Do the early work on growing samples and in single precision, as one iteration."""
+    def take_shortcuts(self) -> bool:
+        """Do the early work on growing samples and in single precision, as one iteration.
+
+        Return whether the solver converged on all rows, so that one exact step can confirm it.
+        """
         data, options, family = self.objective.data, self.options, self.at.components.family
         n_components, d = self.at.components.means.shape
         work, needed = (
@@ -152,6 +155,7 @@ class _Descent:
             n_components
         ) * family.covariance_size(d)
         best = start = None
+        arrived = False
         promise = self.promise()
         for size in _sample_sizes(data.n_counted, sample_size(family, n_components, d), d):
             whole = size == data.n_counted
@@ -168,13 +172,16 @@ class _Descent:
             tol = max(options.tol, _SAMPLE_TOLERANCE * min(error, 0.3), _SKETCH_TOLERANCE)
             solver = replace(options, solver="lbfgs", tol=tol, report=None)
             start = start or self.objective.em_step(self.at)
-            fitted = solver.fit(self.objective.on(rows), best or start).components
+            fitted, _, _, converged = solver.fit(self.objective.on(rows), best or start)
+            arrived = converged and whole and tol == options.tol
             best = fitted if whole or fitted.weights.min() * size > needed / 2 else best
         if best is not None:
             at = self.objective.evaluate(best)
             if at.cost < self.at.cost or (self.objective.penalizer.padding and at.cost < math.inf):
                 self.at = at
                 self.record(at.cost)
+                return arrived
+        return False
 
 
 def _sample_sizes(n_rows: int, least: int, n_features: int) -> list[int]:

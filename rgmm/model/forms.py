@@ -15,6 +15,7 @@ class Form(abc.ABC):
     """Arguments are stacks, with any leading axes. A factor F stands for the matrix F Fᵀ."""
 
     axes: tuple[int, ...]  # those of one matrix
+    _widen: tuple
 
     @abc.abstractmethod
     def diagonal(self, matrices: np.ndarray) -> np.ndarray:
@@ -87,7 +88,7 @@ class Form(abc.ABC):
 
     def each(self, numbers: np.ndarray | float) -> np.ndarray:
         """One number for each matrix, shaped to multiply it."""
-        return np.asarray(numbers)[(..., *[None] * len(self.axes))]
+        return np.asarray(numbers)[self._widen]
 
     def gram(self, factors: np.ndarray) -> np.ndarray:
         return self.product(factors, self.transpose(factors))
@@ -108,13 +109,17 @@ class Form(abc.ABC):
 class _Dense(Form):
     """Factors are upper triangular."""
 
-    axes = (-2, -1)
+    axes, _widen = (-2, -1), (..., None, None)
 
     def diagonal(self, matrices: np.ndarray) -> np.ndarray:
-        return np.einsum("...ii->...i", matrices)
+        view = matrices.diagonal(0, -2, -1)  # `einsum` takes three times as long
+        view.flags.writeable = matrices.flags.writeable
+        return view
 
     def from_diagonal(self, values: np.ndarray) -> np.ndarray:
-        return values[..., None] * np.eye(values.shape[-1])
+        matrices = np.zeros((*values.shape, values.shape[-1]))
+        self.diagonal(matrices)[...] = values
+        return matrices
 
     def transpose(self, matrices: np.ndarray) -> np.ndarray:
         return matrices.swapaxes(-1, -2)
@@ -175,7 +180,7 @@ class _Dense(Form):
 
 
 class _Diagonal(Form):
-    axes = (-1,)
+    axes, _widen = (-1,), (..., None)
 
     def diagonal(self, matrices: np.ndarray) -> np.ndarray:
         return matrices

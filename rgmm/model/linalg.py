@@ -10,6 +10,8 @@ _ROWS_PER_CALL = 4  # a step of back-substitution on a whole stack costs this ma
 
 def upper_factor(matrices: np.ndarray) -> np.ndarray:
     """Raises `LinAlgError` unless every matrix is finite and positive definite."""
+    if matrices.shape[-1] == 1 and 0 < matrices.min() <= matrices.max() < math.inf:
+        return np.sqrt(matrices)
     factors = np.ascontiguousarray(np.linalg.cholesky(matrices[..., ::-1, ::-1])[..., ::-1, ::-1])
     if not math.isfinite(factors.sum()):
         raise np.linalg.LinAlgError("Matrix is not finite")
@@ -18,6 +20,8 @@ def upper_factor(matrices: np.ndarray) -> np.ndarray:
 
 def invert_upper(factors: np.ndarray) -> np.ndarray:
     """`numpy.linalg.inv` ignores the triangle, and takes several times as long."""
+    if factors.shape[-1] == 1:
+        return 1 / factors
     inverses, d = np.array(factors, order="C"), factors.shape[-1]
     stack = inverses.reshape(-1, d, d)
     if len(stack) < _ROWS_PER_CALL * d or d > 8:
@@ -52,6 +56,8 @@ def is_symmetric(matrices: np.ndarray) -> bool:
 
 def expm(matrices: np.ndarray) -> np.ndarray:
     """The exponential by series and squaring: on short steps, far cheaper than SciPy's."""
+    if matrices.shape[-1] == 1:
+        return np.exp(matrices)
     norm = math.sqrt(np.einsum("...ij,...ij->...", matrices, matrices).max())
     if not norm < 1e6:
         return np.full_like(matrices, np.nan)

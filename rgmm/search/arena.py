@@ -17,7 +17,7 @@ from rgmm.search.shrinkage import KNOB, Groups, Pooled, Shrinkage
 from rgmm.search.starts import Starter
 from rgmm.search.tails import tail_gain
 
-_SETTLED = 1e-4  # in nats per row and step
+_SETTLED = KNOB.settled  # in nats per row and step
 
 
 class Field(NamedTuple):
@@ -56,16 +56,18 @@ class Arena:
         work: int,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
-        """`work` is what one row will cost in a typical step."""
+        """`work` is what one row costs one candidate."""
         # The lightest row counts once at most: a table is no larger for being weighted up.
         lightest = 1.0 if sample.weights is None else max(float(sample.weights.min()), 1.0)
         self.n_rows = sample.size / lightest
         self.sample, self.family, self.scales, self._tick = sample, family, scales, tick
-        self._rows = sketch(sample, scales, work).standing_for(self.n_rows)
+        self._rows = sketch(sample, scales, 3 * work).standing_for(self.n_rows)
         self._padding = padding
         self.starter = Starter(sample, family, scales)
         self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding)
         self._evidence: Evidence | None = None
+        # Distances over different sets of columns cannot be compared.
+        self._heavy_tails: bool | None = False if np.isnan(sample.rows.min()) else None
 
     def gaussians(self, components: Components) -> Gaussians:
         """Each value is spread over its rounding interval, so that ties earn a component nothing."""
@@ -128,15 +130,19 @@ class Arena:
         """The evidence per row, rounded so that round-off does not choose between two copies."""
         terms = self.evidence(field.groups, self.shrinkage.pool(field.groups), self.balance)[0]
         scores = (terms.sum(axis=-1) + self.overlap * field.entropy) / self.n_rows
-        if tails and not self.sample.context.columns.missing:
+        scores[~np.isfinite(scores)] = -np.inf
+        if tails and self._heavy_tails is not False:
             gaussians = self.gaussians(self.shrinkage.components(field.groups))
             order = self.family.form.order(self.sample.n_features)
-            for i, counts in enumerate(field.groups.counts):
+            for i in np.argsort(-scores):
                 one = Gaussians(*(part[i] for part in gaussians))
-                scores[i] += tail_gain(
-                    self.sample, one, 1 - (order / np.maximum(counts, order)) ** 2
-                )
-        return np.where(np.isfinite(scores), scores.round(6), -np.inf)
+                gain = tail_gain(self.sample, one, field.groups.counts[i], order)
+                if self._heavy_tails is None:  # the first leader decides for the whole search
+                    self._heavy_tails = gain > KNOB.heavy
+                if not self._heavy_tails:
+                    break
+                scores[i] += gain
+        return scores.round(6)
 
     def finish(self, winner: Field, unit: float) -> Found:
         """`unit` is the weight of one row in the final fit."""

@@ -87,10 +87,10 @@ class Finder:
         kinds = VARIED_KINDS if self.method == "auto" else (Kind(self.method),)
         return Race(self.arena, kinds, self.effort, self.rng)
 
-    def _winner(self, rival: Field | None) -> Field:
+    def _winner(self, earlier: Field | None) -> Field:
         if self.choose:
             return count.choose(self._race(), self.n_components)
-        return self._race().run(self.n_components, rival)
+        return self._race().improve(earlier) if earlier else self._race().run(self.n_components)
 
     def _found(self, arena: Arena, winner: Field) -> Found:
         return arena.finish(winner, self.data.total / self.data.size)

@@ -66,9 +66,8 @@ class Merger:
         return pairs[:, kept], entropies[kept]
 
     def _nearest(self) -> np.ndarray:
-        form = self._arena.family.form
         means = self.groups.means - self.groups.means[self.groups.counts.argmax()]
-        means = (means * np.sqrt(form.diagonal(self._pooled.precision))).clip(-1e100, 1e100)
+        means = (means * np.sqrt(self._pooled.precisions)).clip(-1e100, 1e100)
         nearest = np.empty(len(means), np.intp)
         for first in range(0, len(means), _MEANS_AT_ONCE):
             distances = cdist(means[first : first + _MEANS_AT_ONCE], means, "sqeuclidean")

@@ -13,20 +13,12 @@ from rgmm.search.shrinkage import KNOB
 from rgmm.search.split import split
 from rgmm.search.starts import VARIED_KINDS, Kind
 
-# At an effort of 1:
-_MAX_ROUNDS = KNOB.rounds
-_PATIENCE = (
-    KNOB.patience
-)  # rounds that return to the same evidence; one that ends lower counts half
-
-_FIRST_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = (
-    KNOB.first,
-    KNOB.more,
-    KNOB.split,
-    KNOB.merged,
-)
-_SAME = 2e-3  # in nats per row
-_SEPARATED = 0.03  # the responsibilities' entropy per row
+_MAX_ROUNDS, _PATIENCE = KNOB.rounds, KNOB.patience  # at an effort of 1
+_TIED_STEPS, _FREED_STEPS, _LATER_STEPS = KNOB.first, KNOB.freed, KNOB.more
+_SPLIT_STEPS, _MERGED_STEPS = KNOB.split, KNOB.merged
+_SAME = KNOB.same  # in nats per row
+_SEPARATED = KNOB.sep  # the responsibilities' entropy per row
+_QUORUM = 3  # starts that must agree
 _MAX_VALUES = 2**22  # in any one array of the starts that advance together
 
 
@@ -40,21 +32,19 @@ class Race:
     rng: np.random.Generator
 
     def run(self, n_components: int, rival: Field | None = None) -> Field:
-        if n_components == 1 or not self.effort:
-            return self.arena.advance(self.start(n_components), _FIRST_STEPS * (n_components > 1))
-        arena, n_starts = self.arena, math.ceil(len(VARIED_KINDS) * self.effort)
-        kinds, d = (
-            list(itertools.islice(itertools.cycle(self.kinds), n_starts)),
-            arena.sample.n_features,
-        )
+        arena, d = self.arena, self.arena.sample.n_features
+        if n_components == 1:
+            return arena.enter(arena.starter.around(arena.scales.centre[None], sharp=False))
+        if not self.effort:
+            return arena.advance(self.start(n_components), _LATER_STEPS)
+        n_starts = math.ceil(len(VARIED_KINDS) * self.effort)
+        kinds = list(itertools.islice(itertools.cycle(self.kinds), n_starts))
         size = d * max(n_components * arena.family.form.order(d), min(arena.sample.n_rows, 1024))
         n_together, best, agreed = max(_MAX_VALUES // size, 1), rival, False
         for first in range(0, n_starts, n_together):
             best, agreed = self._heat(kinds[first : first + n_together], n_components, best)
         assert best is not None
-        if agreed and best.entropy[0] < _SEPARATED * arena.n_rows:
-            return best
-        return self.improve(best, failures=float(agreed))
+        return best if agreed and self.effort <= 1 else self.improve(best)
 
     def start(self, n_components: int) -> Field:
         starts = self.arena.starter.starts(self.kinds[:1], n_components, self.rng)
@@ -63,51 +53,46 @@ class Race:
     def _heat(
         self, kinds: Sequence[Kind], n_components: int, rival: Field | None
     ) -> tuple[Field, bool]:
-        """Successive halving. Return the winner, and whether others reached the same evidence."""
+        """Successive halving. Return the winner, and whether several starts agree on it."""
         arena, tied = self.arena, np.array([kind.tied for kind in kinds])
         field = arena.enter(arena.starter.starts(kinds, n_components, self.rng), hard=True)
         field = arena.advance(field, 1, tied)
         if rival is None and (winner := self._plain_winner(field)):
             return winner, True
-        field = arena.advance(arena.advance(field, _FIRST_STEPS - 1, tied), 2)
-        field, agreed = field if rival is None else rival + field, False
+        field = arena.advance(arena.advance(field, _TIED_STEPS - 1, tied), _FREED_STEPS)
+        field = field if rival is None else rival + field
         while (size := len(field.entropy)) > 1:
             ranks = arena.rank(field)
             order = np.argsort(-ranks, kind="stable")
-            agreed = ranks[order[0]] - ranks[order[1]] < _SAME
+            if np.count_nonzero(ranks > ranks[order[0]] - _SAME - 1 / arena.n_rows) >= _QUORUM:
+                return field.take(order[:1]), True
             field = arena.advance(field.take(order[: size // 2]), _LATER_STEPS)
-        return field, agreed
+        return field, False
 
     def _plain_winner(self, field: Field) -> Field | None:
-        """The best start, if half of them at once agree on separated clusters."""
-        scores, n_rows = field.log_likelihood, self.arena.n_rows
-        if 2 * np.count_nonzero(field.entropy < _SEPARATED * n_rows) < max(len(scores), 3):
-            return None
-        best = self.arena.rank(field, tails=False).argmax(keepdims=True)
-        shares = np.sort(field.groups.counts, axis=1) / n_rows
-        same = (np.abs(shares - shares[best]).sum(axis=1) < 0.01) & (
-            abs(scores - scores[best]) < 0.5 * n_rows
-        )
-        plain = 2 * same.sum() >= len(scores) and field.entropy[best] < _SEPARATED * n_rows
-        return field.take(best) if plain and field.groups.counts[best].min() > 1.5 else None
+        """The likeliest start, if several agree at once on separated clusters."""
+        n_rows, best = self.arena.n_rows, field.log_likelihood.argmax(keepdims=True)
+        counts = np.sort(field.groups.counts, axis=1)
+        same = np.abs(counts - counts[best]).sum(axis=1) < 0.02 * n_rows
+        same &= field.entropy < _SEPARATED * n_rows
+        plain = same[best] and same.sum() >= _QUORUM and counts[best, 0] > 1.5
+        return field.take(best) if plain else None
 
-    def improve(self, best: Field, failures: float = 0.0) -> Field:
+    def improve(self, best: Field) -> Field:
         """Split components, let the halves settle, and merge back to K: as many moves at once."""
         arena, n_components = self.arena, best.groups.counts.shape[1]
-        rank, n_new = arena.rank(best)[0], n_components
+        rank, failures = arena.rank(best)[0], 0
+        n_new = n_components if n_components <= KNOB.allk else max(KNOB.allk, n_components // 2)
         for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
-            more = arena.advance(
-                arena.revive(split(arena, best.groups.take(0), n_new, self.rng)), _SPLIT_STEPS
-            )
-            merger = Merger(arena, more.groups.take(0), arena.balance, arena.overlap)
-            challenger = arena.advance(arena.revive(merger.down_to(n_components)), _MERGED_STEPS)
+            halves = arena.revive(split(arena, best.groups.take(0), n_new, self.rng))
+            settled = arena.advance(halves, _SPLIT_STEPS).groups.take(0)
+            merged = Merger(arena, settled, arena.balance, arena.overlap).down_to(n_components)
+            challenger = arena.advance(arena.revive(merged), _MERGED_STEPS)
             gain = arena.rank(challenger)[0] - rank
             if gain > 0:
                 best, rank = challenger, rank + gain
-            if gain < -_SAME:
-                failures, n_new = failures + 0.5, max(2 * n_new // 3, 1)
-            else:
-                failures = 0 if gain > _SAME else failures + 1
+            if gain < _SAME:
+                failures, n_new = failures + 1, max(2 * n_new // 3, 1)
             if failures >= _PATIENCE * self.effort:
                 break
         return best

@@ -13,6 +13,7 @@ from rgmm.model.components import Components
 from rgmm.model.families import Family
 
 _VOLUME_VALUES = 4  # a typical volume counts as this many values in each component
+_MAX_INFLATION = 4  # a target is the typical volume, or this many times a narrow component's own
 _RIGID = 1e9  # as a strength, this leaves a component no shape of its own
 
 
@@ -31,8 +32,8 @@ class Pooled(NamedTuple):
     """What a mixture's components share. Each field has an axis of length 1 in place of K."""
 
     shape: np.ndarray  # P, at a typical volume
-    precision: np.ndarray  # (P + R)⁻¹
-    rank: np.ndarray  # the number of directions in which the rows vary by more than R
+    precisions: np.ndarray  # 1 / diag(P + R)
+    rank: np.ndarray  # the number of columns in which the rows vary by more than R
 
 
 class Shrinkage:
@@ -62,29 +63,32 @@ class Shrinkage:
             total = votes.sum(axis=-1, keepdims=True)
             typical = np.exp((votes * np.log(volumes)).sum(axis=-1, keepdims=True) / total)
             shares = typical / volumes / np.maximum(total, 1e-9)
-        shape = (form.each(shares) * groups.scatters).sum(axis=spare.ndim - 1, keepdims=True)
-        diagonal = form.from_diagonal(form.diagonal(shape))
+        flat = groups.scatters.reshape(*spare.shape, -1)
+        shape = (shares[..., None, :] @ flat).reshape(*spare.shape[:-1], 1, *self.ridge.shape)
+        variances, d = form.diagonal(shape).copy(), groups.means.shape[-1]
+        doubt = form.each(d / (d + groups.counts.sum(axis=-1, keepdims=True)))
+        diagonal = form.from_diagonal(variances)
         if self._span is not None:
             diagonal = form.congruence(self._span, diagonal)
-        d = groups.means.shape[-1]
-        shape += form.each(d / (d + groups.counts.sum(axis=-1, keepdims=True))) * (diagonal - shape)
-        whitener = form.invert(form.factor(form.inflate(shape + self.ridge)))
-        precision = form.gram(form.transpose(whitener))
-        return Pooled(shape, precision, np.maximum((precision * shape).sum(axis=form.axes), 1e-9))
+        shape += doubt * (diagonal - shape)
+        precisions = 1 / (variances + self.blur)
+        return Pooled(shape, precisions, (precisions * variances).sum(axis=-1) + 1e-9)
 
     def volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         if self.family.shares_volume:
             return np.ones(groups.counts.shape)
         values = np.maximum(groups.counts - 1, 1e-9) * pooled.rank
-        own = np.maximum((pooled.precision * groups.scatters).sum(axis=self.form.axes), 0) / values
-        return np.minimum(KNOB.c * (own + 1e-12) ** (values / (values + _VOLUME_VALUES)), 1)
+        sizes = (self.form.diagonal(groups.scatters) * pooled.precisions).sum(axis=-1)
+        own = (np.abs(sizes) / values + 1e-12) ** (values / (values + _VOLUME_VALUES))
+        return own if self.family.shares_shape else np.minimum(_MAX_INFLATION * own, 1)
 
     def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         """The search's ν: a row for each coupled column, and more if groups have fewer rows."""
         if self.family.shares_shape:
             return np.full(pooled.rank.shape, _RIGID)
-        order = np.clip(pooled.rank, 1, self.form.order(groups.means.shape[-1]))
-        return KNOB.nu * order * np.maximum(1, order / groups.counts.mean(axis=-1, keepdims=True))
+        order = np.minimum(np.maximum(pooled.rank, 1), self.form.order(groups.means.shape[-1]))
+        rows = groups.counts.sum(axis=-1, keepdims=True) / groups.counts.shape[-1]
+        return KNOB.nu * order * np.maximum(1, order / rows)
 
     def components(self, groups: Groups, tied: np.ndarray | None = None) -> Components:
         """The M-step. The mixtures marked as `tied` give all their components the pooled shape."""
@@ -122,18 +126,6 @@ class KNOB:
     import json
     import os
 
-    nu, entropy, balance, first, more, split, merged, rounds, patience, final, autoentropy = (
-        1,
-        0.5,
-        1,
-        4,
-        6,
-        6,
-        10,
-        6,
-        2,
-        1,
-        1,
-    )
-    tails, hard, c, diag = 0, 0, 4, 1
+    nu=1;entropy=.5;balance=1;first=2;freed=2;more=4;split=4;merged=5;rounds=4;patience=1;autoentropy=1
+    same=.005;sep=.1;c=4;heavy=.02;allk=8;rows=2048;per=20;settled=3e-4;lloyd=8;krows=1024
     locals().update(json.loads(os.environ.get("KNOB", "{}")))

@@ -56,8 +56,10 @@ def split(arena: Arena, groups: Groups, n_new: int, rng: np.random.Generator) ->
 def _members(arena: Arena, components: Components) -> tuple[np.ndarray, np.ndarray]:
     """Offsets (K, n, d) of some of each component's rows. Padding has a weight of 0."""
     sample, (n_components, d) = arena.sample, components.means.shape
-    best = Members.find(sample, arena.gaussians(components)).best
-    counts, order = np.bincount(best, minlength=n_components), np.argsort(best, kind="stable")
+    best, _, peaks, _ = Members.find(sample, arena.gaussians(components))
+    # From the farthest row inwards, so that thinning keeps an outlier.
+    order = np.lexsort([(peaks - np.median(peaks)).astype(np.float32), best])
+    counts = np.bincount(best, minlength=n_components)
     wanted = max(_CUT_ROWS, _CUT_ROWS_PER_COLUMN * arena.family.form.order(d))
     length = min(counts.max(), wanted, 3 * sample.n_rows // n_components + 2)
     steps = np.arange(length) * np.maximum(counts, length)[:, None] // length

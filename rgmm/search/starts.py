@@ -11,10 +11,11 @@ from rgmm.data.scales import Scales
 from rgmm.model.components import Components
 from rgmm.model.families import Family
 from rgmm.search import kmeans
+from rgmm.search.shrinkage import KNOB
 
 MAX_SAMPLE_VALUES = 2**24
-_LLOYD_STEPS = 8
-_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
+_LLOYD_STEPS = KNOB.lloyd
+_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = KNOB.krows, 30
 _SHARPNESS = 0.1  # a start's deviation, as a share of its clusters'
 
 
@@ -38,7 +39,7 @@ VARIED_KINDS = (
 
 def sample_size(family: Family, n_components: int, d: int) -> int:
     """Enough rows to tell good mixtures from poor ones."""
-    wanted = max(20 * n_components * (max(family.form.order(d), 2) + 1), 2048)
+    wanted = max(KNOB.per * n_components * (max(family.form.order(d), 2) + 1), KNOB.rows)
     return min(wanted, max(MAX_SAMPLE_VALUES // d, 4 * n_components))
 
 
@@ -75,12 +76,13 @@ class Starter:
             centres[i], deviations[i] = 0, _radii(points[i], n_components, rng)
         return self._mixtures(axes, centres, deviations)
 
-    def around(self, means: np.ndarray) -> Components:
+    def around(self, means: np.ndarray, *, sharp: bool = True) -> Components:
         """One mixture, along a first axis, that gives each row to the nearest of these means."""
         form, axes = self._family.form, self._axes("standardized")[None]
         inverse, centres = form.invert(axes), self._scales.standardize(means) - self._middle
         points, centres = (form.apply_to_rows(inverse, each) for each in (self.bulk, centres))
-        return self._mixtures(axes, centres, self._sharp(points, centres))
+        deviations = self._sharp(points, centres) if sharp else np.ones(centres.shape[:2])
+        return self._mixtures(axes, centres, deviations)
 
     def _sharp(self, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Deviations (C, K) well below the typical distance from a point to its centre."""

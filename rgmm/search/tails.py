@@ -12,10 +12,11 @@ from rgmm.kernels import Gaussians
 from rgmm.search.members import Members
 
 _DEGREES = np.array([3.0, 5.0, 10.0, 30.0])  # of freedom
+_IDLE = 0.1  # of an equal share of the rows
 
 
-def tail_gain(sample: LocalData, gaussians: Gaussians, trust: np.ndarray) -> float:
-    """In nats per row. Each component counts by its `trust`, since few rows distort distances."""
+def tail_gain(sample: LocalData, gaussians: Gaussians, counts: np.ndarray, order: int) -> float:
+    """In nats per row. `order` is the number of columns that a covariance couples."""
     members, weights, d = (
         Members.find(sample, gaussians),
         sample.relative_weights(),
@@ -24,10 +25,13 @@ def tail_gain(sample: LocalData, gaussians: Gaussians, trust: np.ndarray) -> flo
     best, squares = members.best, 2 * (gaussians.offsets[members.best] - members.peaks) + 1e-9
     # Only the spread of the distances counts, not their size.
     squares *= d * np.bincount(best, weights)[best] / np.bincount(best, weights * squares)[best]
+    trust = 1 - (order / np.maximum(counts, order)) ** 2  # few rows distort the distances
     weights = weights * trust[best] / sample.n_rows
     constants = (
         gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES / 2 - 1)
     )
     decays = np.log1p(squares / (_DEGREES[:, None] - 2)) @ weights
     gains = constants * weights.sum() - (_DEGREES + d) / 2 * decays + squares @ weights / 2
-    return max(float(gains.max()), 0.0)
+    # Tails must not excuse a candidate that lumps clusters together and leaves components idle.
+    in_use = np.minimum(counts / (_IDLE * counts.mean()), 1).mean()
+    return max(float(gains.max() * in_use), 0.0)
