@@ -5,12 +5,17 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rgmm.data import local
 from rgmm.data.columns import Columns
+from rgmm.data.members import Members, top_two
 from rgmm.kernels import Block, Gaussians, Kernel, Moments, Quadratics
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
 @dataclass
@@ -82,7 +87,7 @@ class Data(abc.ABC):
         self.context.rows_read += self.n_rows
         return Moments(*(sums if self.scale == 1 else [self.scale * each for each in sums]))
 
-    def standing_for(self, total: float) -> "Data":
+    def standing_for(self, total: float) -> "Self":
         """The same rows, scaled to this total weight."""
         twin = copy.copy(self)
         twin.scale, twin.total = self.scale * total / self.total, total
@@ -148,6 +153,9 @@ class LocalData(Data):
     def gather(self, indices: np.ndarray) -> np.ndarray:
         return local.as_floats(self.rows[indices])
 
+    def members(self, gaussians: Gaussians) -> Members:
+        return Members.join(self.fold(top_two, self.context.kernel, gaussians, work=gaussians.row_work))
+
     def weighted_block(self) -> Block:
         """The rows with the scale folded into their weights, and a label for each."""
         weights = np.ones(self.n_rows) if self.weights is None else self.weights
@@ -157,7 +165,7 @@ class LocalData(Data):
 
 def joined(context: Context, *blocks: Block) -> LocalData:
     """Blocks that all have weights and labels, as one source."""
-    rows, weights, labels = map(np.concatenate, zip(*blocks, strict=True))
+    rows, weights, labels = map(np.concatenate, zip(*(block[:3] for block in blocks), strict=True))
     return LocalData(Block(rows, weights, labels if labels.max() >= 0 else None), 1.0, context)
 
 

@@ -17,7 +17,7 @@ from rgmm.model.posed import PosedProblem
 from rgmm.search.initial import WARM_UP_GAIN
 from rgmm.search.starts import sample_size
 
-_FAST_RATE = 0.4  # EM goes on while each gain is at most this share of the one before
+_FAST_RATE = 0.6  # EM goes on while each gain is at most this share of the one before
 _MAX_REBATE_CHANGE = 0.1  # in nats; beyond it, the objective was not the fixed point's
 _GROWTH = 4
 _MIN_ROWS_PER_DIMENSION = 4
@@ -167,7 +167,7 @@ class _Descent:
             ):
                 continue
             sample = data.sample(size, options.rng)
-            if (rows := sketch(sample, options.scales, work)) is sample and whole:
+            if (rows := sketch(sample, options.scales, work, shortlists=True)) is sample and whole:
                 continue
             tol = max(options.tol, _SAMPLE_TOLERANCE * min(error, 0.3), _SKETCH_TOLERANCE)
             solver = replace(options, solver="lbfgs", tol=tol, report=None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgmm.kernels import loading, plain
-from rgmm.kernels.values import MAX_DISTANCE, Block, Gaussians, Moments, Quadratics, Scores
+from rgmm.kernels.values import MAX_DISTANCE, TILE, Block, Gaussians, Moments, Quadratics, Scores
 
 _MIN_COMPILED_WORK = 3e6
 # In standard deviations. Whitening once cancels the square of this many in the scatter.
@@ -64,8 +64,8 @@ class Kernel(NamedTuple):
     def score(self, rows: np.ndarray, gaussians: Gaussians, *wanted: str) -> Scores:
         """Those fields of `Scores` that are `wanted`."""
         gaussians = _checked(Block(rows), gaussians)
-        if gaussians.offsets.ndim != 1 or rows.dtype != float:
-            raise ValueError("Scoring takes one mixture and float64 rows.")
+        if gaussians.offsets.ndim != 1 or (rows.dtype != float and wanted != ("terms",)):
+            raise ValueError("Scoring takes one mixture and, for all but its terms, float64 rows.")
         shapes = {"log_density": (), "best": (), "filled": rows.shape[1:]}
         out = Scores(**{
             name: np.empty(
@@ -97,7 +97,7 @@ class Kernel(NamedTuple):
 
 def _checked(block: Block, gaussians: Gaussians) -> Gaussians:
     """The compiled kernel checks no bounds, so everything that it will index is checked here."""
-    (rows, weights, labels), (offsets, means, whiteners) = block, gaussians
+    (rows, weights, labels, claims), (offsets, means, whiteners) = block, gaussians
     if rows.ndim != 2 or not rows.size or rows.shape[1:] != means.shape[-1:]:
         raise ValueError(
             f"A block of X has shape {rows.shape}, but the mixture has {means.shape[-1]} columns. "
@@ -119,6 +119,10 @@ def _checked(block: Block, gaussians: Gaussians) -> Gaussians:
                 f"A block of {len(rows)} rows has {values.dtype} {name} of shape {values.shape}. "
                 "Give one for each row."
             )
+    if claims is not None:
+        shape = -(-len(rows) // TILE), *offsets.shape
+        if claims.shape != shape or claims.dtype != float or not claims.flags.carray or labels is not None:
+            raise ValueError(f"Claims are floats of shape {shape}, for rows without labels.")
     return Gaussians(*(np.ascontiguousarray(part, rows.dtype) for part in gaussians))
 
 

@@ -94,7 +94,8 @@ def _sums(y: np.ndarray, shares: np.ndarray, dense: bool) -> tuple[np.ndarray, .
     z, roots = y[..., :-1, :], np.sqrt(shares, out=y[..., -1, :])
     z *= roots[..., None, :]
     if dense:
-        sums = (y @ y.swapaxes(-1, -2)).astype(float, copy=False)
+        # BLAS's symmetric product, which NumPy picks for y yᵀ, is slower than its general one.
+        sums = (y @ y.copy().swapaxes(-1, -2)).astype(float, copy=False)
         return sums[..., -1, -1], sums[..., -1, :-1], sums[..., :-1, :-1]
     sums = (y @ roots[..., None]).astype(float, copy=False)[..., 0]
     return sums[..., -1], sums[..., :-1], np.einsum("...n,...n", z, z).astype(float, copy=False)

@@ -17,14 +17,19 @@ _MAX_PART_VALUES = 2**18
 
 
 class Block(NamedTuple):
-    """Consecutive rows. A label holds its row to one component, and −1 leaves it free."""
+    """Consecutive rows. A label holds its row to one component, and −1 leaves it free.
+
+    `claims` has a line for each `TILE` rows. A pass for moments may skip the components whose
+    entry is 0, and then writes the others' summed responsibilities there.
+    """
 
     rows: np.ndarray  # (n, d)
     weights: np.ndarray | None = None
     labels: np.ndarray | None = None
+    claims: np.ndarray | None = None  # (tiles, K)
 
     def take(self, which: slice | np.ndarray) -> "Block":
-        rows, weights, labels = self
+        rows, weights, labels, _ = self
         return Block(
             rows[which],
             None if weights is None else weights[which],

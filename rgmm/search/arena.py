@@ -61,7 +61,7 @@ class Arena:
         lightest = 1.0 if sample.weights is None else max(float(sample.weights.min()), 1.0)
         self.n_rows = sample.size / lightest
         self.sample, self.family, self.scales, self._tick = sample, family, scales, tick
-        self._rows = sketch(sample, scales, 3 * work).standing_for(self.n_rows)
+        self.rows = sketch(sample, scales, 3 * work).standing_for(self.n_rows)
         self._padding = padding
         self.starter = Starter(sample, family, scales)
         self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding)
@@ -78,7 +78,7 @@ class Arena:
         """The E-step. `hard` components only mark out a partition, and take no blur."""
         form = self.family.form
         gaussians = components.gaussians() if hard else self.gaussians(components)
-        log_likelihood, counts, firsts, seconds = self._rows.moments(gaussians)
+        log_likelihood, counts, firsts, seconds = self.rows.moments(gaussians)
         self._tick()
         expected = (counts * gaussians.offsets - form.trace(seconds) / 2).sum(axis=-1)
         shifts = firsts / (counts + 1e-12)[..., None]
@@ -136,7 +136,7 @@ class Arena:
             order = self.family.form.order(self.sample.n_features)
             for i in np.argsort(-scores):
                 one = Gaussians(*(part[i] for part in gaussians))
-                gain = tail_gain(self.sample, one, field.groups.counts[i], order)
+                gain = tail_gain(self.rows, one, field.groups.counts[i], order)
                 if self._heavy_tails is None:  # the first leader decides for the whole search
                     self._heavy_tails = gain > KNOB.heavy
                 if not self._heavy_tails:

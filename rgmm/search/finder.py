@@ -15,7 +15,6 @@ from rgmm.model.families import Family
 from rgmm.search import count
 from rgmm.search.arena import Arena, Field, Found
 from rgmm.search.matching import match
-from rgmm.search.members import Members
 from rgmm.search.race import Race
 from rgmm.search.rare import with_rare_rows
 from rgmm.search.starts import VARIED_KINDS, Kind, sample_size
@@ -51,7 +50,7 @@ class Finder:
         if previous is not None:
             sample = self.arena.sample
             winner = self._reordered(
-                winner, sample, Members.find(sample, previous.gaussians()).best
+                winner, sample, sample.members(previous.gaussians()).best
             )
         return self._found(self.arena, winner)
 
@@ -96,7 +95,7 @@ class Finder:
         return arena.finish(winner, self.data.total / self.data.size)
 
     def _reordered(self, winner: Field, sample: LocalData, indices: np.ndarray) -> Field:
-        found = Members.find(sample, self.arena.components(winner).gaussians()).best
+        found = sample.members(self.arena.components(winner).gaussians()).best
         order = match(indices, found, sample.relative_weights(), self.n_components)
         return winner._replace(groups=winner.groups.take(0).take(order).take(None))
 

@@ -82,5 +82,8 @@ def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 def _sums(labels: np.ndarray, values: np.ndarray, n_groups: int) -> np.ndarray:
     width = values.shape[-1]
+    if n_groups * labels.shape[1] <= _MAX_DISTANCES:
+        groups = np.arange(n_groups).reshape(len(labels), -1, 1)
+        return (labels[:, None] == groups).astype(float) @ values
     cells = labels[..., None] * width + np.arange(width)
     return np.bincount(cells.ravel(), values.ravel(), n_groups * width)

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from rgmm.search.arena import Arena
-from rgmm.search.members import Members
 from rgmm.search.shrinkage import Groups
 
 _PARTNERS = 2  # by shared rows, beside the nearest mean
@@ -18,7 +17,7 @@ class Merger:
         self._arena, self._balance, self._overlap = arena, balance, overlap
         self.groups, self._pooled = Groups(*map(np.copy, groups)), arena.shrinkage.pool(groups)
         self._terms = arena.evidence(groups, self._pooled, balance)[0]
-        members = Members.find(arena.sample, arena.gaussians(arena.shrinkage.components(groups)))
+        members = arena.rows.members(arena.gaussians(arena.shrinkage.components(groups)))
         self._claims = np.stack([members.best, members.second])
         rows = arena.sample.relative_weights() * (arena.n_rows / arena.sample.n_rows)
         self._doubts = rows * (members.doubt + 1e-9)

@@ -4,7 +4,6 @@ import numpy as np
 
 from rgmm.model.components import Components
 from rgmm.search.arena import Arena
-from rgmm.search.members import Members
 from rgmm.search.shrinkage import Groups
 
 _CUT_ROWS, _CUT_ROWS_PER_COLUMN = 256, 10
@@ -56,7 +55,7 @@ def split(arena: Arena, groups: Groups, n_new: int, rng: np.random.Generator) ->
 def _members(arena: Arena, components: Components) -> tuple[np.ndarray, np.ndarray]:
     """Offsets (K, n, d) of some of each component's rows. Padding has a weight of 0."""
     sample, (n_components, d) = arena.sample, components.means.shape
-    best, _, peaks, _ = Members.find(sample, arena.gaussians(components))
+    best, _, peaks, _ = arena.rows.members(arena.gaussians(components))
     # From the farthest row inwards, so that thinning keeps an outlier.
     order = np.lexsort([(peaks - np.median(peaks)).astype(np.float32), best])
     counts = np.bincount(best, minlength=n_components)

@@ -9,7 +9,6 @@ from scipy.special import gammaln
 
 from rgmm.data import LocalData
 from rgmm.kernels import Gaussians
-from rgmm.search.members import Members
 
 _DEGREES = np.array([3.0, 5.0, 10.0, 30.0])  # of freedom
 _IDLE = 0.1  # of an equal share of the rows
@@ -18,7 +17,7 @@ _IDLE = 0.1  # of an equal share of the rows
 def tail_gain(sample: LocalData, gaussians: Gaussians, counts: np.ndarray, order: int) -> float:
     """In nats per row. `order` is the number of columns that a covariance couples."""
     members, weights, d = (
-        Members.find(sample, gaussians),
+        sample.members(gaussians),
         sample.relative_weights(),
         sample.n_features,
     )

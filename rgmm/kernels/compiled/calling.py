@@ -38,11 +38,22 @@ def block_types(dtype: np.dtype) -> tuple[Native, ...]:
 
 def block_arguments(block: Block, out: Scores | None) -> tuple:
     """Rows, weights, labels, limits, outputs and a line of indices. Empty arrays mean none."""
-    rows, weights, labels = block
+    rows, weights, labels = block[:3]
     weights = np.empty(0, rows.dtype) if weights is None else weights
     labels = _NO_SCORES.best if labels is None else labels
     limits = MOMENT_CUTOFF[rows.dtype] if out is None else SCORE_CUTOFF, MAX_DISTANCE[rows.dtype]
     return rows, weights, labels, limits, (out or _NO_SCORES)[:4], np.empty(LINE, np.intp)
+
+
+def shortlist_types(dtype: np.dtype) -> tuple[Native, ...]:
+    return written(float, 2), written(np.intp, 1), written(dtype, 1)
+
+
+def shortlist_arguments(claims: np.ndarray | None, offsets: np.ndarray) -> tuple:
+    """The claims, and room for the listed components and their offsets."""
+    size = offsets.shape[-1]
+    claims = _NO_SCORES.terms if claims is None else claims
+    return claims, np.empty(size, np.intp), np.empty(size, offsets.dtype)
 
 
 def scratch(dtype: np.dtype, *sizes: int) -> list[np.ndarray]:

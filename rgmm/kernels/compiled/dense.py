@@ -10,6 +10,8 @@ from rgmm.kernels.compiled.tiles import (
     add_moments,
     mirror,
     normalize,
+    note_claims,
+    shortlist,
     transpose,
     whiten,
 )
@@ -20,7 +22,7 @@ def _sweep(
     rows: np.ndarray, weights: np.ndarray, labels: np.ndarray, limits: tuple, out: tuple,
     indices: np.ndarray, offsets: np.ndarray, means: np.ndarray, whiteners: np.ndarray,
     terms: np.ndarray, tile: np.ndarray, y: np.ndarray, z: np.ndarray, sums: np.ndarray,
-    log_likelihoods: np.ndarray,
+    log_likelihoods: np.ndarray, claims: np.ndarray, listed: np.ndarray, picked: np.ndarray,
 ) -> None:  # fmt: skip
     """Each line of `offsets` is one mixture; the other parameters list all their components."""
     n_components, d = offsets.shape[1], rows.shape[1]
@@ -30,13 +32,17 @@ def _sweep(
         width = transpose(rows, start, count, indices, tile, np.intp(LINE))
         for mixture in range(len(offsets)):
             first = mixture * n_components
-            for j in range(n_components):
-                whiten(tile, width, means, whiteners, first + j, z, j * stride, terms, j * LINE)
+            n = shortlist(claims, start, offsets[mixture], listed, picked)
+            for i in range(n):
+                j = first + listed[i]
+                whiten(tile, width, means, whiteners, j, z, i * stride, terms, i * LINE)
             log_likelihoods[mixture] += normalize(
-                terms, start, count, width, offsets[mixture], weights, labels, limits, out
+                terms, start, count, width, picked[:n], weights, labels, limits, out
             )
-            for j in range(n_components if len(sums) else 0):
-                add_moments(z, j * stride, d, width, terms, j * LINE, indices, y, sums, first + j)
+            note_claims(claims, start, listed, n, terms, width)
+            for i in range(n if len(sums) else 0):
+                j = first + listed[i]
+                add_moments(z, i * stride, d, width, terms, i * LINE, indices, y, sums, j)
     mirror(sums)
 
 
@@ -44,6 +50,7 @@ class Sweep:
     def __init__(self, dtype: np.dtype) -> None:
         parameters = given(dtype, 2), given(dtype, 2), given(dtype, 3)
         outputs = *[written(dtype, 1)] * 4, written(float, 3), written(float, 1)
+        outputs += calling.shortlist_types(dtype)
         self._sweep = calling.build(_sweep, *calling.block_types(dtype), *parameters, *outputs)
 
     def moments(self, block: Block, gaussians: Gaussians, incomplete: bool) -> Moments:
@@ -60,6 +67,7 @@ class Sweep:
         self._sweep(
             *calling.block_arguments(block, out), offsets.reshape(-1, n_components),
             means.reshape(-1, d), whiteners.reshape(-1, d, d), *work, sums, log_likelihoods,
+            *calling.shortlist_arguments(block.claims, offsets),
         )  # fmt: skip
         return unpack(log_likelihoods.reshape(offsets.shape[:-1]), sums, d)
 

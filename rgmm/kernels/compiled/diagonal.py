@@ -15,7 +15,7 @@ from rgmm.kernels.compiled.simd import (
     repeat,
     store,
 )
-from rgmm.kernels.compiled.tiles import LINE, TILE, helper, normalize, transpose
+from rgmm.kernels.compiled.tiles import LINE, TILE, helper, normalize, note_claims, shortlist, transpose
 from rgmm.kernels.values import LOG_TWO_PI, Block, Gaussians, Moments, Scores
 
 _TILE_VALUES = 2**15  # very wide rows get shorter tiles
@@ -77,7 +77,7 @@ def _sweep(
     rows: np.ndarray, weights: np.ndarray, labels: np.ndarray, limits: tuple, out: tuple,
     indices: np.ndarray, offsets: np.ndarray, means: np.ndarray, whiteners: np.ndarray,
     absent: np.ndarray, n_rows: int, terms: np.ndarray, tile: np.ndarray, sums: np.ndarray,
-    log_likelihoods: np.ndarray,
+    log_likelihoods: np.ndarray, claims: np.ndarray, listed: np.ndarray, picked: np.ndarray,
 ) -> None:  # fmt: skip
     n_components, line = offsets.shape[1], n_rows + LINE - TILE
     for start in range(0, len(rows), n_rows):
@@ -85,15 +85,18 @@ def _sweep(
         width = transpose(rows, start, count, indices, tile, line)
         for mixture in range(len(offsets)):
             first = mixture * n_components
-            for j in range(n_components):
-                _distances(tile, line, width, means, whiteners, absent, first + j, terms, j * LINE)
+            n = shortlist(claims, start, offsets[mixture], listed, picked)
+            for i in range(n):
+                j = first + listed[i]
+                _distances(tile, line, width, means, whiteners, absent, j, terms, i * LINE)
             log_likelihoods[mixture] += normalize(
-                terms, start, count, width, offsets[mixture], weights, labels, limits, out
+                terms, start, count, width, picked[:n], weights, labels, limits, out
             )
-            for j in range(n_components if len(sums) else 0):
+            note_claims(claims, start, listed, n, terms, width)
+            for i in range(n if len(sums) else 0):
                 _add_moments(
-                    tile, line, width, means, whiteners, len(absent) > 0, first + j, terms,
-                    j * LINE, sums,
+                    tile, line, width, means, whiteners, len(absent) > 0, first + listed[i], terms,
+                    i * LINE, sums,
                 )  # fmt: skip
 
 
@@ -101,6 +104,7 @@ class Sweep:
     def __init__(self, dtype: np.dtype) -> None:
         parameters = *[given(dtype, 2)] * 4, types.intp
         outputs = *[written(dtype, 1)] * 2, written(float, 3), written(float, 1)
+        outputs += calling.shortlist_types(dtype)
         self._sweep = calling.build(_sweep, *calling.block_types(dtype), *parameters, *outputs)
 
     def moments(self, block: Block, gaussians: Gaussians, incomplete: bool) -> Moments:
@@ -132,5 +136,6 @@ class Sweep:
         self._sweep(
             *calling.block_arguments(block, out), offsets, means, whiteners, absent, n_rows, *work,
             sums, log_likelihoods,
+            *calling.shortlist_arguments(block.claims if n_rows == TILE else None, offsets),
         )  # fmt: skip
         return log_likelihoods

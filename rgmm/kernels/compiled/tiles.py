@@ -42,6 +42,32 @@ def transpose(
 
 
 @helper
+def shortlist(
+    claims: np.ndarray, start: int, offsets: np.ndarray, listed: np.ndarray, picked: np.ndarray
+) -> int:
+    """List the components that claim this tile, or all if there are no `claims`. Count them."""
+    count = 0
+    for j in range(len(offsets)):
+        listed[count], picked[count] = j, offsets[j]
+        count += 1 if len(claims) == 0 or claims[start // TILE, j] > 0 else 0
+    return max(count, 1)
+
+
+@helper
+def note_claims(
+    claims: np.ndarray, start: int, listed: np.ndarray, count: int, roots: np.ndarray, width: int
+) -> None:
+    for slot in range(count if len(claims) else 0):
+        total = constant(roots, 0)
+        for t in range(slot * LINE, slot * LINE + width, lanes(roots)):
+            total = fma(load(roots, t), load(roots, t), total)
+        store(roots, count * LINE, total)
+        claims[start // TILE, listed[slot]] = 0.0
+        for lane in range(lanes(roots)):
+            claims[start // TILE, listed[slot]] += roots[count * LINE + lane]
+
+
+@helper
 def whiten(
     tile: np.ndarray, width: int, means: np.ndarray, whiteners: np.ndarray, j: int, z: np.ndarray,
     z_at: int, distances: np.ndarray, distances_at: int,
@@ -121,6 +147,8 @@ def normalize(
     for t in range(count if len(log_terms) else 0):
         for j in range(n_components):
             log_terms[start + t, j] = terms[j * LINE + t]
+    if len(best) + len(log_terms) and not len(log_density) + len(shares):
+        return 0.0
     for j in range(n_components):
         for t in range(0, width, step):
             x = half * (load(terms, j * LINE + t) - load(terms, peaks + t))

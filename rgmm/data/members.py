@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, expit
 
-from rgmm.data import LocalData
 from rgmm.kernels import Block, Gaussians, Kernel
 
 
@@ -22,12 +21,13 @@ class Members(NamedTuple):
         return entr(shares) + entr(1 - shares)
 
     @classmethod
-    def find(cls, sample: LocalData, gaussians: Gaussians) -> "Members":
-        (parts,) = sample.fold(_top_two, sample.context.kernel, gaussians, work=gaussians.row_work)
+    def join(cls, folded: tuple) -> "Members":
+        """From the sum of `top_two` over the blocks."""
+        (parts,) = folded
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _top_two(block: Block, kernel: Kernel, gaussians: Gaussians) -> tuple[list]:
+def top_two(block: Block, kernel: Kernel, gaussians: Gaussians) -> tuple[list]:
     """In a list, which folding concatenates."""
     found = []
     for part in block.parts(len(gaussians.means)):
