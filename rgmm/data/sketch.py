@@ -14,7 +14,7 @@ _MAX_REACH = 2e4  # of a component from the centre, in its own deviations: z is 
 _MAX_MAGNITUDE = 1e9
 _ROUND_OFF = 2e-6
 _CONVERTED_VALUES = 2**16  # at once
-_MIN_CLAIM = 1e-5  # in rows of a tile
+_MIN_CLAIM = 1e-4  # in rows of a tile
 _REFRESH = 12  # passes
 _MAX_DENSITY, _MAX_DRIFT = 0.7, 1.3  # the share of components visited, and its growth
 

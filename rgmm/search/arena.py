@@ -103,12 +103,13 @@ class Arena:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each group's term of the ranking, and its best strength.
 
-        The weights have a Dirichlet prior of `balance` rows in each component.
+        The weights have a Dirichlet prior of `balance` rows in each component. It is 0 when
+        different numbers of components are compared.
         """
         if self._evidence is None:
             first = groups.take(0) if groups.counts.ndim > 1 else groups
             self._evidence = Evidence(self.shrinkage, first)
-        terms, strengths = self._evidence.of(groups, pooled)
+        terms, strengths = self._evidence.of(groups, pooled, counting=not balance)
         log_shares = np.log(np.maximum(groups.counts, 1e-3) / self.n_rows)
         return terms + (groups.counts + balance) * log_shares, strengths
 

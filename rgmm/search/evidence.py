@@ -26,11 +26,11 @@ class Evidence:
         self._variances = shrinkage.family.restrict(variances) + form.diagonal(shrinkage.ridge)
         self._log_range = np.log(self._variances).sum() / 2
 
-    def of(self, groups: Groups, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
+    def of(self, groups: Groups, pooled: Pooled, counting: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each group's log-evidence, and the greatest strength that it does not reject."""
         shrinkage, form, d = self._shrinkage, self._shrinkage.form, groups.means.shape[-1]
         spare = np.maximum(groups.counts - 1, 0)  # the mean takes one row
-        targets = form.each(shrinkage.volumes(groups, pooled)) * pooled.shape + shrinkage.ridge
+        targets = form.each(shrinkage.volumes(groups, pooled, counting=counting)) * pooled.shape + shrinkage.ridge
         whiteners = form.invert(form.factor(form.inflate(targets)))
         scatters = form.congruence(whiteners, groups.scatters + form.each(spare) * shrinkage.ridge)
         if shrinkage.family.shares_shape:

@@ -74,13 +74,20 @@ class Shrinkage:
         precisions = 1 / (variances + self.blur)
         return Pooled(shape, precisions, (precisions * variances).sum(axis=-1) + 1e-9)
 
-    def volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
+    def volumes(self, groups: Groups, pooled: Pooled, *, counting: bool = False) -> np.ndarray:
         if self.family.shares_volume:
             return np.ones(groups.counts.shape)
         values = np.maximum(groups.counts - 1, 1e-9) * pooled.rank
         sizes = (self.form.diagonal(groups.scatters) * pooled.precisions).sum(axis=-1)
         own = (np.abs(sizes) / values + 1e-12) ** (values / (values + _VOLUME_VALUES))
-        return own if self.family.shares_shape else np.minimum(_MAX_INFLATION * own, 1)
+        if self.family.shares_shape:
+            return own
+        shared = np.minimum(_MAX_INFLATION * own, 1)
+        if not counting:
+            return shared
+        # A wide group with too few rows for a shape of its own would pay to be cut into many.
+        order = np.minimum(pooled.rank, self.form.order(groups.means.shape[-1]))
+        return shared * (own / shared) ** np.minimum(2 * order / (groups.counts + 1), 1) ** 2
 
     def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         """The search's ν: a row for each coupled column, and more if groups have fewer rows."""
@@ -127,5 +134,5 @@ class KNOB:
     import os
 
     nu=1;entropy=.5;balance=1;first=2;freed=2;more=4;split=4;merged=5;rounds=4;patience=1;autoentropy=1
-    same=.005;sep=.1;c=4;heavy=.02;allk=8;rows=2048;per=20;settled=3e-4;lloyd=8;krows=1024
+    w=1;same=.005;sep=.1;c=4;heavy=.02;allk=8;rows=2048;per=20;settled=3e-4;lloyd=8;krows=1024
     locals().update(json.loads(os.environ.get("KNOB", "{}")))
