@@ -60,7 +60,8 @@ class Selection:
         for row, i in zip(rows, shown, strict=True):
             row.append("← chosen" if i == order[0] else "")
         cut = f"; the best {len(shown)} of {len(order)}" if len(shown) < len(order) else ""
-        caption = f"Selection by {self.criterion}: {self.model.n_components} components{cut}"
+        choice = f"K = {self.model.n_components}, {self.model.covariance_type} covariances"
+        caption = f"Selection by {self.criterion}: {choice}{cut}"
         return html.table(
             caption, [*self.table, ""], rows, marked=int(shown.searchsorted(order[0]))
         )

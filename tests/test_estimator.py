@@ -77,7 +77,7 @@ def test_every_solver_reaches_scikit_learns_fixed_point(kind, reg_covar):
 
 @pytest.mark.parametrize(
     "reg_covar",
-    [0, pytest.param(1.0, marks=pytest.mark.xfail(strict=True, reason="They run only once."))],
+    [0, 1.0],
 )
 def test_optimizer_objects_reach_scikit_learns_fixed_point(reg_covar):
     rows, classes = blobs(gap=2.5 + 1.5 * reg_covar)
@@ -212,7 +212,6 @@ def test_a_warm_start_keeps_the_optimum_and_the_indices(kind):
     assert adjusted_rand_score(CLASSES, model.fit(X + 1e3).predict(X + 1e3)) == 1
 
 
-@pytest.mark.xfail(strict=True, reason="Rows far from every earlier component vote in full.")
 def test_clusters_that_stay_keep_their_indices_when_another_leaves():
     for kind in TYPES:
         for leaving, shift in ((0, [60, 0]), (1, [0, -60]), (2, [-60, 9])):

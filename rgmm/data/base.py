@@ -154,7 +154,9 @@ class LocalData(Data):
         return local.as_floats(self.rows[indices])
 
     def members(self, gaussians: Gaussians) -> Members:
-        return Members.join(self.fold(top_two, self.context.kernel, gaussians, work=gaussians.row_work))
+        return Members.join(
+            self.fold(top_two, self.context.kernel, gaussians, work=gaussians.row_work)
+        )
 
     def weighted_block(self) -> Block:
         """The rows with the scale folded into their weights, and a label for each."""

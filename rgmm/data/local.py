@@ -88,5 +88,5 @@ def _spans(n_rows: int, n_features: int, work: int) -> list[slice]:
 def as_floats(rows: np.ndarray) -> np.ndarray:
     """A block from Dask may be masked. As NaN, such a value is located or left out."""
     if isinstance(rows, np.ma.MaskedArray):
-        rows = rows.astype(float).filled(np.nan)
+        rows = np.ma.filled(rows.astype(float), np.nan)
     return np.ascontiguousarray(rows, dtype=float)

@@ -78,10 +78,16 @@ class _Sketch(LocalData):
         peak = offsets.max()
         return Gaussians(*(x.astype(np.float32) for x in (offsets - peak, means, whiteners))), peak
 
-    def _sums(self, single: Gaussians, claims: np.ndarray | None = None, density: float = 1) -> tuple:
+    def _sums(
+        self, single: Gaussians, claims: np.ndarray | None = None, density: float = 1
+    ) -> tuple:
         def visit(span: slice) -> Moments:
             block = self._single.take(span)
-            if claims is not None and span.start % TILE == 0 and (span.stop % TILE == 0 or span.stop == self.n_rows):
+            if (
+                claims is not None
+                and span.start % TILE == 0
+                and (span.stop % TILE == 0 or span.stop == self.n_rows)
+            ):
                 block = block._replace(claims=claims[span.start // TILE : -(-span.stop // TILE)])
             return self._kernel.moments(block, single)
 
@@ -104,7 +110,9 @@ class _Shortlisted(_Sketch):
         self._n_passes, self._sorted_density, self._density = 0, 0.0, 1.0
         self._listed = self._latest = np.empty((0, 0), bool)
 
-    def _sums(self, single: Gaussians, claims: np.ndarray | None = None, density: float = 1) -> tuple:
+    def _sums(
+        self, single: Gaussians, claims: np.ndarray | None = None, density: float = 1
+    ) -> tuple:
         if self._sorted_density > _MAX_DENSITY:
             return super()._sums(single)
         refresh, self._n_passes = self._n_passes % _REFRESH == 0, self._n_passes + 1
@@ -115,7 +123,10 @@ class _Shortlisted(_Sketch):
         shape = -(-self.n_rows // TILE), len(single.means)
         claims = np.ones(shape) if refresh else self._listed.astype(float)
         sums = super()._sums(single, claims, 1 if refresh else self._density)
-        earlier, self._latest = self._latest, claims >= np.minimum(claims.max(1), _MIN_CLAIM)[:, None]
+        earlier, self._latest = (
+            self._latest,
+            claims >= np.minimum(claims.max(1), _MIN_CLAIM)[:, None],
+        )
         if refresh:  # this may be a line search's poor trial, so keep the last pass's claims too
             self._listed = self._latest if resort else self._latest | earlier
             self._density = float(self._listed.mean())

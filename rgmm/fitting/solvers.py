@@ -63,7 +63,7 @@ class _Descent:
 
     def run(self) -> Fit:
         solver, converged, n_forced = self.options.solver, False, 0
-        if not isinstance(solver, str):
+        if not (isinstance(solver, str) or self.objective.penalizer.padding):
             converged = self.optimize(solver) if self.remaining else False
             return Fit(self.at.components, self.costs, self.n_iter, converged)
         if solver == "auto" and self.remaining >= _MIN_ITERATIONS_FOR_SHORTCUTS:
@@ -75,11 +75,11 @@ class _Descent:
             # A run that stalls has outgrown its frame, and the next one gets a new frame.
             before, n_recorded, n_iter = self.at, len(self.costs), self.n_iter
             converged, solver = self.optimize(solver), "lbfgs" if solver == "sgd" else solver
+            if not (converged or isinstance(solver, str)):
+                break  # the user's optimizer has reached its own limit
             if self.objective.penalizer.padding:
-                rebates = map(
-                    self.objective.penalizer.rebates, (before.components, self.at.components)
-                )
-                change = np.subtract(*rebates)
+                rebates = self.objective.penalizer.rebates
+                change = rebates(self.at.components) - rebates(before.components)
                 converged = converged and np.ptp(change) ** 2 <= self.options.tol
                 if np.ptp(change) > _MAX_REBATE_CHANGE:
                     self.at, self.n_iter, n_forced = before, n_iter, 2 * n_forced + 8

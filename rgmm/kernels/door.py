@@ -121,7 +121,12 @@ def _checked(block: Block, gaussians: Gaussians) -> Gaussians:
             )
     if claims is not None:
         shape = -(-len(rows) // TILE), *offsets.shape
-        if claims.shape != shape or claims.dtype != float or not claims.flags.carray or labels is not None:
+        if (
+            claims.shape != shape
+            or claims.dtype != float
+            or not claims.flags.carray
+            or labels is not None
+        ):
             raise ValueError(f"Claims are floats of shape {shape}, for rows without labels.")
     return Gaussians(*(np.ascontiguousarray(part, rows.dtype) for part in gaussians))
 

@@ -220,7 +220,8 @@ class _Diagonal(Form):
     def invert(self, factors: np.ndarray) -> np.ndarray:
         return 1 / factors
 
-    inverse = invert
+    def inverse(self, matrices: np.ndarray) -> np.ndarray:
+        return 1 / matrices
 
     def inflate(self, matrices: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
         if reference is not None:  # without cancellation, a sum of squares is positive as it is

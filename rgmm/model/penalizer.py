@@ -14,7 +14,7 @@ class Penalizer(NamedTuple):
 
     Each component adds −½ρ log det S − ½ tr(Ψ S⁻¹) + ½(ρ − κ) log s + ζ log α to the
     log-likelihood, with Ψ = [[Λ + κλλᵀ, κλ], [κλᵀ, κ]]. The term in the corner s keeps s = 1
-    at a maximum when ρ ≠ κ. A shared covariance takes ρ and Λ once.
+    at a maximum when ρ ≠ κ, and the constant ½κ is added. A shared covariance takes ρ and Λ once.
 
     The ridge takes ½ tr(R S⁻¹) from every row's log q, which adds R to every covariance whatever
     its number of rows. The padding is scikit-learn's `reg_covar`: it is added to the covariances

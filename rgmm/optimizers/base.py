@@ -67,7 +67,8 @@ class Result(OptimizerResult):
         return f"Result({facts}, stopping_criterion={reason!r})"
 
     def _repr_html_(self) -> str:
-        rows = [(name.replace("_", " "), value) for name, value in self._facts().items()]
+        facts = self._facts().items()
+        rows = [(name.replace("_", " ").replace("time", "seconds"), text) for name, text in facts]
         return html.table(self.stopping_criterion, (), rows)
 
     def _facts(self) -> dict[str, str]:

@@ -13,11 +13,12 @@ from rgmm.model.components import Components
 from rgmm.model.families import Family
 from rgmm.model.penalizer import WEAK_ROWS, Penalizer
 from rgmm.search.evidence import Evidence
-from rgmm.search.shrinkage import KNOB, Groups, Pooled, Shrinkage
+from rgmm.search.shrinkage import Groups, Pooled, Shrinkage
 from rgmm.search.starts import Starter
 from rgmm.search.tails import tail_gain
 
-_SETTLED = KNOB.settled  # in nats per row and step
+_SETTLED = 3e-4  # in nats per row and step
+_HEAVY_TAILS = 0.02  # the gain from Student's tails, in nats per row
 
 
 class Field(NamedTuple):
@@ -57,9 +58,13 @@ class Arena:
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         """`work` is what one row costs one candidate."""
-        # The lightest row counts once at most: a table is no larger for being weighted up.
-        lightest = 1.0 if sample.weights is None else max(float(sample.weights.min()), 1.0)
-        self.n_rows = sample.size / lightest
+        self.n_rows, d = _count_rows(sample), sample.n_features
+        complete = not (sample.context.columns.missing and np.isnan(sample.rows.min()))
+        # For a given K, emptying a component must not be a way to save its parameters' cost.
+        self.balance = (family.form.order(d) + d) / 2
+        # Half of the responsibilities' entropy is credited, which favours distinct clusters. With
+        # missing values it includes theirs, and only the whole is free of units.
+        self.overlap = 0.5 if complete else 1.0
         self.sample, self.family, self.scales, self._tick = sample, family, scales, tick
         self.rows = sketch(sample, scales, 3 * work).standing_for(self.n_rows)
         self._padding = padding
@@ -67,10 +72,10 @@ class Arena:
         self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding)
         self._evidence: Evidence | None = None
         # Distances over different sets of columns cannot be compared.
-        self._heavy_tails: bool | None = False if np.isnan(sample.rows.min()) else None
+        self._heavy_tails: bool | None = None if complete else False
 
     def gaussians(self, components: Components) -> Gaussians:
-        """Each value is spread over its rounding interval, so that ties earn a component nothing."""
+        """Each value is spread over its rounding interval, so that ties earn nothing."""
         squares = self.family.form.column_squares(components.whiteners)
         return components.gaussians(squares @ self.shrinkage.blur / -2)
 
@@ -113,20 +118,6 @@ class Arena:
         log_shares = np.log(np.maximum(groups.counts, 1e-3) / self.n_rows)
         return terms + (groups.counts + balance) * log_shares, strengths
 
-    @property
-    def balance(self) -> float:
-        """For a given K, emptying a component must not be a way to save its parameters' cost."""
-        return (
-            KNOB.balance
-            * (self.family.form.order(self.sample.n_features) + self.sample.n_features)
-            / 2
-        )
-
-    @property
-    def overlap(self) -> float:
-        """How much of the responsibilities' entropy is credited."""
-        return 1.0 if self.sample.context.columns.missing else KNOB.entropy
-
     def rank(self, field: Field, *, tails: bool = True) -> np.ndarray:
         """The evidence per row, rounded so that round-off does not choose between two copies."""
         terms = self.evidence(field.groups, self.shrinkage.pool(field.groups), self.balance)[0]
@@ -139,7 +130,7 @@ class Arena:
                 one = Gaussians(*(part[i] for part in gaussians))
                 gain = tail_gain(self.rows, one, field.groups.counts[i], order)
                 if self._heavy_tails is None:  # the first leader decides for the whole search
-                    self._heavy_tails = gain > KNOB.heavy
+                    self._heavy_tails = gain > _HEAVY_TAILS
                 if not self._heavy_tails:
                     break
                 scores[i] += gain
@@ -155,6 +146,7 @@ class Arena:
         strengths = np.minimum(best, shrinkage.strength(groups, pooled))
         if family.shares_shape:  # one row's worth, or a row for each column of a shared matrix
             strengths = np.full(n_components, float(form.order(d)))
+        unit = min(unit, self.sample.total / self.n_rows)
         strengths = unit * strengths[kept]
         ridge = np.maximum(shrinkage.blur - self._padding, 0)
         targets = form.each(shrinkage.volumes(groups, pooled)[kept]) * pooled.shape
@@ -172,3 +164,17 @@ class Arena:
         return Components(
             self.family, own.log_weights, own.means, own.factors[kept], own.whiteners[kept]
         )
+
+
+def _count_rows(sample: LocalData) -> float:
+    """The sample's worth in rows: its counts in units of the lightest, or else Kish's size."""
+    if sample.weights is None:
+        return sample.n_rows
+    counts = sample.weights / sample.weights.min()
+    whole = counts.max() < 1e9 and np.abs(counts - np.rint(counts)).max() < 1e-6
+    if whole or sample.weights.min() >= 1:
+        return float(counts.sum())
+    if sample.size > 2 * sample.n_rows:  # counts, of which a few are fractions
+        return sample.size
+    shares = sample.weights / sample.weights.sum()
+    return 1 / float(shares @ shares)

@@ -7,7 +7,6 @@ import numpy as np
 from rgmm.search.arena import Arena, Field
 from rgmm.search.merge import Merger
 from rgmm.search.race import Race
-from rgmm.search.shrinkage import KNOB
 from rgmm.search.split import split
 
 _STEPS, _FINAL_STEPS = 5, 15
@@ -55,11 +54,7 @@ def _prune(race: Race, size: int) -> Field:
 
 
 def _merger(arena: Arena, field: Field) -> Merger:
-    return Merger(arena, field.groups.take(0), 0.0, _overlap(arena))
-
-
-def _overlap(arena: Arena) -> float:
-    return 1.0 if arena.sample.context.columns.missing else KNOB.autoentropy
+    return Merger(arena, field.groups.take(0), balance=0.0, overlap=1.0)
 
 
 def _size(field: Field) -> int:
@@ -67,9 +62,9 @@ def _size(field: Field) -> int:
 
 
 def _evidence(arena: Arena, field: Field) -> float:
-    """Comparable across sizes: each weight costs what BIC charges, and balance earns nothing."""
+    """Comparable across sizes: each weight costs what BIC charges, and overlap costs nothing."""
     groups = field.groups.take(0)
     terms = (
         arena.evidence(groups, arena.shrinkage.pool(groups), 0.0)[0] - math.log(arena.n_rows) / 2
     )
-    return float(terms.sum() + _overlap(arena) * field.entropy[0])
+    return float(terms.sum() + field.entropy[0])

@@ -30,7 +30,10 @@ class Evidence:
         """Each group's log-evidence, and the greatest strength that it does not reject."""
         shrinkage, form, d = self._shrinkage, self._shrinkage.form, groups.means.shape[-1]
         spare = np.maximum(groups.counts - 1, 0)  # the mean takes one row
-        targets = form.each(shrinkage.volumes(groups, pooled, counting=counting)) * pooled.shape + shrinkage.ridge
+        targets = (
+            form.each(shrinkage.volumes(groups, pooled, counting=counting)) * pooled.shape
+            + shrinkage.ridge
+        )
         whiteners = form.invert(form.factor(form.inflate(targets)))
         scatters = form.congruence(whiteners, groups.scatters + form.each(spare) * shrinkage.ridge)
         if shrinkage.family.shares_shape:

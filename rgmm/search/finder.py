@@ -48,10 +48,11 @@ class Finder:
         if self.data.labels is not None:
             return self._labelled(winner)
         if previous is not None:
-            sample = self.arena.sample
-            winner = self._reordered(
-                winner, sample, sample.members(previous.gaussians()).best
-            )
+            sample, gaussians = self.arena.sample, previous.gaussians()
+            old = sample.members(gaussians)
+            # A row far from every earlier component says little about which one it was.
+            remoteness = np.maximum(gaussians.offsets[old.best] - old.peaks, sample.n_features)
+            winner = self._reordered(winner, sample, old.best, 1 / remoteness)
         return self._found(self.arena, winner)
 
     def single(self) -> Found:
@@ -94,9 +95,11 @@ class Finder:
     def _found(self, arena: Arena, winner: Field) -> Found:
         return arena.finish(winner, self.data.total / self.data.size)
 
-    def _reordered(self, winner: Field, sample: LocalData, indices: np.ndarray) -> Field:
+    def _reordered(
+        self, winner: Field, sample: LocalData, indices: np.ndarray, votes: np.ndarray | float = 1.0
+    ) -> Field:
         found = sample.members(self.arena.components(winner).gaussians()).best
-        order = match(indices, found, sample.relative_weights(), self.n_components)
+        order = match(indices, found, votes * sample.relative_weights(), self.n_components)
         return winner._replace(groups=winner.groups.take(0).take(order).take(None))
 
     def _labelled(self, unlabelled: Field) -> Found:
@@ -131,7 +134,7 @@ class Finder:
         field = arena.revive(unlabelled.groups.take(0)) + seeded + seeded
         field = arena.advance(field, _LABELLED_STEPS // 2, np.array([False, False, True]))
         field = arena.advance(field, _LABELLED_STEPS)
-        return self._found(arena, field.take(arena.rank(field).argmax(keepdims=True)))
+        return self._found(arena, field.take(arena.rank(field).argmax(0, keepdims=True)))
 
 
 def _some_of_each(indices: np.ndarray, labels: np.ndarray, limit: int) -> np.ndarray:

@@ -9,15 +9,14 @@ import numpy as np
 
 from rgmm.search.arena import Arena, Field
 from rgmm.search.merge import Merger
-from rgmm.search.shrinkage import KNOB
 from rgmm.search.split import split
 from rgmm.search.starts import VARIED_KINDS, Kind
 
-_MAX_ROUNDS, _PATIENCE = KNOB.rounds, KNOB.patience  # at an effort of 1
-_TIED_STEPS, _FREED_STEPS, _LATER_STEPS = KNOB.first, KNOB.freed, KNOB.more
-_SPLIT_STEPS, _MERGED_STEPS = KNOB.split, KNOB.merged
-_SAME = KNOB.same  # in nats per row
-_SEPARATED = KNOB.sep  # the responsibilities' entropy per row
+_MAX_ROUNDS = 4  # at an effort of 1, which also allows one round without a gain
+_TIED_STEPS, _FREED_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = 3, 3, 4, 4, 8
+_MIN_SPLITS = 8  # in a round; beyond twice this many components, half are split
+_SAME = 5e-3  # in nats per row
+_SEPARATED = 0.1  # the responsibilities' entropy per row
 _QUORUM = 3  # starts that must agree
 _MAX_VALUES = 2**22  # in any one array of the starts that advance together
 
@@ -71,7 +70,7 @@ class Race:
 
     def _plain_winner(self, field: Field) -> Field | None:
         """The likeliest start, if several agree at once on separated clusters."""
-        n_rows, best = self.arena.n_rows, field.log_likelihood.argmax(keepdims=True)
+        n_rows, best = self.arena.n_rows, field.log_likelihood.argmax(0, keepdims=True)
         counts = np.sort(field.groups.counts, axis=1)
         same = np.abs(counts - counts[best]).sum(axis=1) < 0.02 * n_rows
         same &= field.entropy < _SEPARATED * n_rows
@@ -82,7 +81,7 @@ class Race:
         """Split components, let the halves settle, and merge back to K: as many moves at once."""
         arena, n_components = self.arena, best.groups.counts.shape[1]
         rank, failures = arena.rank(best)[0], 0
-        n_new = n_components if n_components <= KNOB.allk else max(KNOB.allk, n_components // 2)
+        n_new = min(n_components, max(_MIN_SPLITS, n_components // 2))
         for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
             halves = arena.revive(split(arena, best.groups.take(0), n_new, self.rng))
             settled = arena.advance(halves, _SPLIT_STEPS).groups.take(0)
@@ -93,6 +92,6 @@ class Race:
                 best, rank = challenger, rank + gain
             if gain < _SAME:
                 failures, n_new = failures + 1, max(2 * n_new // 3, 1)
-            if failures >= _PATIENCE * self.effort:
+            if failures >= self.effort:
                 break
         return best

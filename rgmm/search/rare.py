@@ -20,7 +20,7 @@ def with_rare_rows(sample: LocalData, data: Data, gaussians: Gaussians) -> Local
     rows, weights = np.ascontiguousarray(worst.lines[:, :-2]), worst.lines[:, -2]
     rare = Block(rows, weights, np.full(len(rows), -1))
     assert usual.weights is not None
-    # In units of a sampled row. The rare ones together count as one at least, or they would look dead.
+    # In units of a sampled row. The rare ones together count as one at least, or they look dead.
     unit = sample.total / sample.size
     rare = rare._replace(weights=weights / min(unit, weights.sum()))
     return joined(data.context, usual._replace(weights=usual.weights / unit), rare)

@@ -12,7 +12,9 @@ from rgmm.data.scales import Scales
 from rgmm.model.components import Components
 from rgmm.model.families import Family
 
+_ROWS_PER_COLUMN = 1.5
 _VOLUME_VALUES = 4  # a typical volume counts as this many values in each component
+_KNOWN_VOLUME_VALUES = 200  # from fewer, a few outliers would pass for a wide group
 _MAX_INFLATION = 4  # a target is the typical volume, or this many times a narrow component's own
 _RIGID = 1e9  # as a strength, this leaves a component no shape of its own
 
@@ -87,15 +89,18 @@ class Shrinkage:
             return shared
         # A wide group with too few rows for a shape of its own would pay to be cut into many.
         order = np.minimum(pooled.rank, self.form.order(groups.means.shape[-1]))
-        return shared * (own / shared) ** np.minimum(2 * order / (groups.counts + 1), 1) ** 2
+        known = values / (values + _KNOWN_VOLUME_VALUES)
+        return shared * (own / shared) ** (
+            known * np.minimum(2 * order / (groups.counts + 1), 1) ** 2
+        )
 
     def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
-        """The search's ν: a row for each coupled column, and more if groups have fewer rows."""
+        """The search's ν: rows for each coupled column, and more if groups have fewer rows."""
         if self.family.shares_shape:
             return np.full(pooled.rank.shape, _RIGID)
         order = np.minimum(np.maximum(pooled.rank, 1), self.form.order(groups.means.shape[-1]))
         rows = groups.counts.sum(axis=-1, keepdims=True) / groups.counts.shape[-1]
-        return KNOB.nu * order * np.maximum(1, order / rows)
+        return _ROWS_PER_COLUMN * order * np.maximum(1, order / rows)
 
     def components(self, groups: Groups, tied: np.ndarray | None = None) -> Components:
         """The M-step. The mixtures marked as `tied` give all their components the pooled shape."""
@@ -127,12 +132,3 @@ def _span(family: Family, scales: Scales, bulk: np.ndarray) -> np.ndarray | None
         return None
     whitener = form.invert(factor)
     return scales.widths[:, None] * (total @ whitener.T @ whitener) / scales.widths
-
-
-class KNOB:
-    import json
-    import os
-
-    nu=1;entropy=.5;balance=1;first=2;freed=2;more=4;split=4;merged=5;rounds=4;patience=1;autoentropy=1
-    w=1;same=.005;sep=.1;c=4;heavy=.02;allk=8;rows=2048;per=20;settled=3e-4;lloyd=8;krows=1024
-    locals().update(json.loads(os.environ.get("KNOB", "{}")))

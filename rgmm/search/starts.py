@@ -11,11 +11,10 @@ from rgmm.data.scales import Scales
 from rgmm.model.components import Components
 from rgmm.model.families import Family
 from rgmm.search import kmeans
-from rgmm.search.shrinkage import KNOB
 
 MAX_SAMPLE_VALUES = 2**24
-_LLOYD_STEPS = KNOB.lloyd
-_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = KNOB.krows, 30
+_LLOYD_STEPS = 6
+_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
 _SHARPNESS = 0.1  # a start's deviation, as a share of its clusters'
 
 
@@ -39,7 +38,7 @@ VARIED_KINDS = (
 
 def sample_size(family: Family, n_components: int, d: int) -> int:
     """Enough rows to tell good mixtures from poor ones."""
-    wanted = max(KNOB.per * n_components * (max(family.form.order(d), 2) + 1), KNOB.rows)
+    wanted = max(20 * n_components * (max(family.form.order(d), 2) + 1), 2048)
     return min(wanted, max(MAX_SAMPLE_VALUES // d, 4 * n_components))
 
 

@@ -60,7 +60,6 @@ def test_rows_without_weight_make_no_component():
     assert auto(max_components=50).fit(X[CLASSES == 0][:3]).n_components_ == 1
 
 
-@pytest.mark.xfail(strict=True, reason="The search counts every light row as a whole one.")
 def test_a_few_heavy_shares_make_no_components():
     rng = np.random.default_rng(0)
     weights = np.exp(2.5 * rng.normal(size=3000))

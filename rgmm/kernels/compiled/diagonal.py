@@ -15,7 +15,15 @@ from rgmm.kernels.compiled.simd import (
     repeat,
     store,
 )
-from rgmm.kernels.compiled.tiles import LINE, TILE, helper, normalize, note_claims, shortlist, transpose
+from rgmm.kernels.compiled.tiles import (
+    LINE,
+    TILE,
+    helper,
+    normalize,
+    note_claims,
+    shortlist,
+    transpose,
+)
 from rgmm.kernels.values import LOG_TWO_PI, Block, Gaussians, Moments, Scores
 
 _TILE_VALUES = 2**15  # very wide rows get shorter tiles

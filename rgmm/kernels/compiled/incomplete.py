@@ -210,7 +210,7 @@ class Sweep:
         order = np.arange(n_components + -n_components % _LANES).clip(max=n_components - 1)
         order = order.reshape(-1, _LANES)
         by_lane = (each.reshape(n_components, -1)[order] for each in (columns, precisions))
-        room = max(_STORED_ENTRIES, 4 * d * d)
+        room = max(min(_STORED_ENTRIES, TILE * d * d), 4 * d * d)
         n_holes = min(room, TILE * d) + d + 1
         kept = (np.empty((len(order), size * _LANES)) for size in (room, n_holes, TILE))
         *work, sums = dense.buffers(gaussians, scoring=out is not None)
