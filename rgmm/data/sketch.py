@@ -1,5 +1,7 @@
 """Rows in single precision, for the passes that need not be exact."""
 
+import math
+
 import numpy as np
 
 from rgmm.data import local
@@ -13,9 +15,8 @@ _MIN_WORK, _MIN_SHORTLIST_WORK = 1e6, 2e7  # for a pass; a shorter one is mostly
 _MAX_REACH = 2e4  # of a component from the centre, in its own deviations: z is then good to 1e-3
 _MAX_MAGNITUDE = 1e9
 _ROUND_OFF = 2e-6
-_CONVERTED_VALUES = 2**16  # at once
 _MIN_CLAIM = 1e-4  # in rows of a tile
-_REFRESH = 12  # passes
+_REFRESH, _MAX_CHANGE = 12, 0.01  # a list lasts so many passes, or nats per row
 _MAX_DENSITY, _MAX_DRIFT = 0.7, 1.3  # the share of components visited, and its growth
 
 
@@ -26,12 +27,15 @@ def sketch(sample: LocalData, scales: Scales, work: int, *, shortlists: bool = F
     """
     if sample.n_rows * work < _MIN_WORK:
         return sample
-    rows, step = np.empty(sample.rows.shape, np.float32), _CONVERTED_VALUES // sample.n_features + 1
-    with np.errstate(all="ignore"):
-        for i in range(0, len(rows), step):
-            np.divide(sample.rows[i : i + step] - scales.centre, scales.widths, rows[i : i + step])
-    if not -_MAX_MAGNITUDE < rows.min() <= rows.max() < _MAX_MAGNITUDE:  # NaN fails too
-        return sample
+    rows = np.empty(sample.rows.shape, np.float32)
+
+    def convert(span: slice) -> tuple[bool]:
+        with np.errstate(all="ignore"):
+            np.divide(local.as_floats(sample.rows[span]) - scales.centre, scales.widths, rows[span])
+        return (not -_MAX_MAGNITUDE < rows[span].min() <= rows[span].max() < _MAX_MAGNITUDE,)
+
+    if local.visit_blocks(convert, rows, 50 * sample.n_features, sample.context.n_threads)[0]:
+        return sample  # it has NaN, or a value too large
     shortlists &= sample.n_rows * work >= _MIN_SHORTLIST_WORK and sample.labels is None
     kind = _Shortlisted if shortlists and sample.context.kernel.name == "numba" else _Sketch
     return kind(sample, rows, scales)
@@ -78,14 +82,17 @@ class _Sketch(LocalData):
         peak = offsets.max()
         return Gaussians(*(x.astype(np.float32) for x in (offsets - peak, means, whiteners))), peak
 
-    def _sums(
+    def _sums(self, single: Gaussians) -> tuple:
+        return self._visit(single)
+
+    def _visit(
         self, single: Gaussians, claims: np.ndarray | None = None, density: float = 1
     ) -> tuple:
         def visit(span: slice) -> Moments:
-            block = self._single.take(span)
+            block, whole_tiles = self._single.take(span), span.start % TILE == 0
             if (
                 claims is not None
-                and span.start % TILE == 0
+                and whole_tiles
                 and (span.stop % TILE == 0 or span.stop == self.n_rows)
             ):
                 block = block._replace(claims=claims[span.start // TILE : -(-span.stop // TILE)])
@@ -107,28 +114,34 @@ class _Shortlisted(_Sketch):
 
     def __init__(self, sample: LocalData, rows: np.ndarray, scales: Scales) -> None:
         super().__init__(sample, rows, scales)
-        self._n_passes, self._sorted_density, self._density = 0, 0.0, 1.0
+        self._score = self._listed_score = math.inf
+        self._calm, self._age, self._sorted_density, self._density = False, _REFRESH, 0.0, 1.0
         self._listed = self._latest = np.empty((0, 0), bool)
 
-    def _sums(
-        self, single: Gaussians, claims: np.ndarray | None = None, density: float = 1
-    ) -> tuple:
-        if self._sorted_density > _MAX_DENSITY:
-            return super()._sums(single)
-        refresh, self._n_passes = self._n_passes % _REFRESH == 0, self._n_passes + 1
+    def moments(self, gaussians: Gaussians) -> Moments:
+        sums = super().moments(gaussians)
+        score = float(sums.log_likelihood) / self.total
+        self._calm, self._score = abs(score - self._score) < _MAX_CHANGE, score
+        self._listed_score = score if self._age == 1 else self._listed_score
+        if abs(score - self._listed_score) > _MAX_CHANGE:
+            self._age = _REFRESH
+        return sums
+
+    def _sums(self, single: Gaussians) -> tuple:
+        refresh = self._age >= _REFRESH
+        if self._sorted_density > _MAX_DENSITY or (refresh and not self._calm):
+            return self._visit(single)
         resort = refresh and self._density > _MAX_DRIFT * self._sorted_density
         if resort:
             best, _, _, margins = self._members(single)
             self._single = self._single.take(np.argsort(best + 0.5 / (1 + np.abs(margins))))
         shape = -(-self.n_rows // TILE), len(single.means)
         claims = np.ones(shape) if refresh else self._listed.astype(float)
-        sums = super()._sums(single, claims, 1 if refresh else self._density)
-        earlier, self._latest = (
-            self._latest,
-            claims >= np.minimum(claims.max(1), _MIN_CLAIM)[:, None],
-        )
+        sums = self._visit(single, claims, 1 if refresh else self._density)
+        least = np.minimum(claims.max(axis=1, keepdims=True), _MIN_CLAIM)
+        earlier, self._latest, self._age = self._latest, claims >= least, self._age + 1
         if refresh:  # this may be a line search's poor trial, so keep the last pass's claims too
-            self._listed = self._latest if resort else self._latest | earlier
+            self._listed, self._age = self._latest if resort else self._latest | earlier, 1
             self._density = float(self._listed.mean())
             self._sorted_density = self._density if resort else self._sorted_density
         return sums

@@ -13,7 +13,8 @@ from rgmm.data.threads import single_threaded_blas
 from rgmm.fitting.given import contradicts_labels, given_starts, is_stale, with_frozen_parts
 from rgmm.fitting.reports import Reporter
 from rgmm.fitting.settings import Settings
-from rgmm.fitting.solvers import Fit, LocalSolver
+from rgmm.fitting.shortcuts import local_fit
+from rgmm.fitting.solvers import Fit, SolverOptions
 from rgmm.model.components import Components, standard_components
 from rgmm.model.objective import Objective
 from rgmm.model.parameters import Parameters
@@ -91,7 +92,7 @@ class Fitter:
             data, settings.family, self.scales, size, settings.choose, settings.init_params,
             settings.search_effort, settings.padding, self.rng, reporter.tick,
         )  # fmt: skip
-        self._solver = LocalSolver(
+        self._solver = SolverOptions(
             settings.solver, settings.tol, settings.max_iter, self.scales, self.rng, reporter.tick,
             reporter.iteration,
         )  # fmt: skip
@@ -162,7 +163,7 @@ class Fitter:
         objective = Objective(self._data, penalizer, self._data.total, self._settings.frozen)
         self._reporter.stage("fit")
         try:
-            fit = self._solver.fit(objective, start)
+            fit = local_fit(objective, start, self._solver)
             parameters = Parameters.of(fit.components)
         except np.linalg.LinAlgError:
             if penalizer.bounds_covariances:

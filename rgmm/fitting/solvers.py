@@ -2,28 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.data.scales import Scales
-from rgmm.data.sketch import MAX_SKETCH_ROWS, MAX_SKETCH_VALUES, sketch
 from rgmm.fitting.methods import Methods
 from rgmm.model.components import Components
 from rgmm.model.objective import Objective
 from rgmm.model.posed import PosedProblem
 from rgmm.search.initial import WARM_UP_GAIN
-from rgmm.search.starts import sample_size
 
 _FAST_RATE = 0.6  # EM goes on while each gain is at most this share of the one before
 _MAX_REBATE_CHANGE = 0.1  # in nats; beyond it, the objective was not the fixed point's
-_GROWTH = 4
-_MIN_ROWS_PER_DIMENSION = 4
-_SAMPLE_TOLERANCE = 3e-3  # as a share of the sampling error
-_SKETCH_TOLERANCE = 3e-7  # what single precision resolves
-_MIN_ITERATIONS_FOR_SHORTCUTS = 10
 
 
 class Fit(NamedTuple):
@@ -34,7 +27,7 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LocalSolver:
+class SolverOptions:
     """`report` gets the costs after each iteration on all rows, and `tick` every iteration."""
 
     solver: str | Optimizer
@@ -45,14 +38,11 @@ class LocalSolver:
     tick: Callable[[], None]
     report: Callable[[list[float]], None] | None = None
 
-    def fit(self, objective: Objective, start: Components) -> Fit:
-        return _Descent(objective, start, self).run()
 
-
-class _Descent:
+class Descent:
     """The state of one local fit on one objective."""
 
-    def __init__(self, objective: Objective, start: Components, options: LocalSolver) -> None:
+    def __init__(self, objective: Objective, start: Components, options: SolverOptions) -> None:
         self.objective, self.options = objective, options
         self.at = objective.evaluate(start).checked()
         self.costs, self.n_iter = [self.at.cost], 0
@@ -61,13 +51,12 @@ class _Descent:
     def remaining(self) -> int:
         return self.options.max_iter - self.n_iter
 
-    def run(self) -> Fit:
-        solver, converged, n_forced = self.options.solver, False, 0
+    def run(self, *, arrived: bool = False) -> Fit:
+        """If the solver has `arrived` on inexact passes, one exact step of EM may confirm it."""
+        solver, converged, n_forced = self.options.solver, False, int(arrived)
         if not (isinstance(solver, str) or self.objective.penalizer.padding):
             converged = self.optimize(solver) if self.remaining else False
             return Fit(self.at.components, self.costs, self.n_iter, converged)
-        if solver == "auto" and self.remaining >= _MIN_ITERATIONS_FOR_SHORTCUTS:
-            n_forced = int(self.take_shortcuts())
         while self.remaining and not converged:
             converged = self.run_em(math.inf if solver == "em" else n_forced)
             if converged or not self.remaining:
@@ -129,65 +118,3 @@ class _Descent:
         if objective.penalizer.padding:
             self.at = objective.evaluate(self.at.components).checked()
         return converged
-
-    def promise(self) -> float:
-        """About what a step of EM would gain, from the gradient alone."""
-        at, objective, family = self.at, self.objective, self.at.components.family
-        rows = at.counts + objective.total / objective.data.n_rows
-        spreads = np.square(family.restrict(objective.spread_gradient(at))).sum(
-            axis=family.form.axes
-        )
-        gain = np.square(at.firsts).sum(axis=1) @ (2 / rows) + spreads @ (1 / family.pool(rows))
-        return float(gain) / (4 * objective.total)
-
-    def take_shortcuts(self) -> bool:
-        """Do the early work on growing samples and in single precision, as one iteration.
-
-        Return whether the solver converged on all rows, so that one exact step can confirm it.
-        """
-        data, options, family = self.objective.data, self.options, self.at.components.family
-        n_components, d = self.at.components.means.shape
-        work, needed = (
-            family.row_work(n_components, d),
-            _MIN_ROWS_PER_DIMENSION * family.rows_needed(d),
-        )
-        n_parameters = n_components * d + family.n_covariances(
-            n_components
-        ) * family.covariance_size(d)
-        best = start = None
-        arrived = False
-        promise = self.promise()
-        for size in _sample_sizes(data.n_counted, sample_size(family, n_components, d), d):
-            whole = size == data.n_counted
-            error = 0.0 if whole else n_parameters / 2 / size
-            # Noise would spoil a start this good, and a component with few rows would starve.
-            weights = self.at.counts / data.total if best is None else best.weights
-            if promise < max(error / 10, options.tol) or not (
-                whole or weights.min() * size >= needed
-            ):
-                continue
-            sample = data.sample(size, options.rng)
-            if (rows := sketch(sample, options.scales, work, shortlists=True)) is sample and whole:
-                continue
-            tol = max(options.tol, _SAMPLE_TOLERANCE * min(error, 0.3), _SKETCH_TOLERANCE)
-            solver = replace(options, solver="lbfgs", tol=tol, report=None)
-            start = start or self.objective.em_step(self.at)
-            fitted, _, _, converged = solver.fit(self.objective.on(rows), best or start)
-            arrived = converged and whole and tol == options.tol
-            best = fitted if whole or fitted.weights.min() * size > needed / 2 else best
-        if best is not None:
-            at = self.objective.evaluate(best)
-            if at.cost < self.at.cost or (self.objective.penalizer.padding and at.cost < math.inf):
-                self.at = at
-                self.record(at.cost)
-                return arrived
-        return False
-
-
-def _sample_sizes(n_rows: int, least: int, n_features: int) -> list[int]:
-    most = min(MAX_SKETCH_VALUES // n_features, MAX_SKETCH_ROWS)
-    sizes, size = [n_rows] if n_rows <= most else [], min(n_rows // _GROWTH, most)
-    while size >= least:
-        sizes.append(size)
-        size //= _GROWTH
-    return sizes[::-1]

@@ -62,9 +62,6 @@ class Arena:
         complete = not (sample.context.columns.missing and np.isnan(sample.rows.min()))
         # For a given K, emptying a component must not be a way to save its parameters' cost.
         self.balance = (family.form.order(d) + d) / 2
-        # Half of the responsibilities' entropy is credited, which favours distinct clusters. With
-        # missing values it includes theirs, and only the whole is free of units.
-        self.overlap = 0.5 if complete else 1.0
         self.sample, self.family, self.scales, self._tick = sample, family, scales, tick
         self.rows = sketch(sample, scales, 3 * work).standing_for(self.n_rows)
         self._padding = padding
@@ -121,7 +118,7 @@ class Arena:
     def rank(self, field: Field, *, tails: bool = True) -> np.ndarray:
         """The evidence per row, rounded so that round-off does not choose between two copies."""
         terms = self.evidence(field.groups, self.shrinkage.pool(field.groups), self.balance)[0]
-        scores = (terms.sum(axis=-1) + self.overlap * field.entropy) / self.n_rows
+        scores = (terms.sum(axis=-1) + field.entropy) / self.n_rows
         scores[~np.isfinite(scores)] = -np.inf
         if tails and self._heavy_tails is not False:
             gaussians = self.gaussians(self.shrinkage.components(field.groups))
@@ -154,7 +151,7 @@ class Arena:
         root = form.each(np.sqrt(strengths)) * form.factor(form.inflate(targets))
         zeta = np.full(n_components, unit * WEAK_ROWS)
         penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), root, ridge, self._padding)
-        evidence = float(terms.sum() + self.overlap * winner.entropy[0]) / self.n_rows
+        evidence = float(terms.sum() + winner.entropy[0]) / self.n_rows
         return Found(self.components(winner), penalizer, evidence)
 
     def components(self, winner: Field) -> Components:

@@ -54,7 +54,7 @@ def _prune(race: Race, size: int) -> Field:
 
 
 def _merger(arena: Arena, field: Field) -> Merger:
-    return Merger(arena, field.groups.take(0), balance=0.0, overlap=1.0)
+    return Merger(arena, field.groups.take(0), balance=0.0)
 
 
 def _size(field: Field) -> int:
@@ -62,7 +62,7 @@ def _size(field: Field) -> int:
 
 
 def _evidence(arena: Arena, field: Field) -> float:
-    """Comparable across sizes: each weight costs what BIC charges, and overlap costs nothing."""
+    """Comparable across sizes: each weight costs what BIC charges, and balance earns nothing."""
     groups = field.groups.take(0)
     terms = (
         arena.evidence(groups, arena.shrinkage.pool(groups), 0.0)[0] - math.log(arena.n_rows) / 2

@@ -13,8 +13,8 @@ _MEANS_AT_ONCE = 128
 class Merger:
     """Groups of one mixture, to be merged in rounds. The rows are read only once."""
 
-    def __init__(self, arena: Arena, groups: Groups, balance: float, overlap: float) -> None:
-        self._arena, self._balance, self._overlap = arena, balance, overlap
+    def __init__(self, arena: Arena, groups: Groups, balance: float) -> None:
+        self._arena, self._balance = arena, balance
         self.groups, self._pooled = Groups(*map(np.copy, groups)), arena.shrinkage.pool(groups)
         self._terms = arena.evidence(groups, self._pooled, balance)[0]
         members = arena.rows.members(arena.gaussians(arena.shrinkage.components(groups)))
@@ -32,7 +32,7 @@ class Merger:
         (first, second), entropies = self._pairs()
         merged = self._merged(self.groups.take(first), self.groups.take(second))
         terms = self._arena.evidence(merged, self._pooled, self._balance)[0]
-        losses = self._terms[first] + self._terms[second] + self._overlap * entropies - terms
+        losses = self._terms[first] + self._terms[second] + entropies - terms
         homes, touched = np.arange(len(self._terms)), set[int]()
         # A pair that shares a component with a better one waits to be scored again.
         for pair in np.argsort(losses.round(4), kind="stable")[:n_merges]:

@@ -85,7 +85,7 @@ class Race:
         for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
             halves = arena.revive(split(arena, best.groups.take(0), n_new, self.rng))
             settled = arena.advance(halves, _SPLIT_STEPS).groups.take(0)
-            merged = Merger(arena, settled, arena.balance, arena.overlap).down_to(n_components)
+            merged = Merger(arena, settled, arena.balance).down_to(n_components)
             challenger = arena.advance(arena.revive(merged), _MERGED_STEPS)
             gain = arena.rank(challenger)[0] - rank
             if gain > 0:
