@@ -16,6 +16,7 @@ _GROWTH = 4
 _MIN_ROWS_PER_DIMENSION = 4
 _SAMPLE_TOLERANCE = 3e-3  # as a share of the sampling error
 _SKETCH_TOLERANCE = 3e-7  # what single precision resolves
+_MIN_SAMPLED_WORK = 3e7  # in a shorter pass, overhead takes most of the time
 _MIN_ITERATIONS = 10  # a smaller `max_iter` is meant to count steps
 
 
@@ -26,6 +27,7 @@ def local_fit(objective: Objective, start: Components, options: SolverOptions) -
     data, family, (n_components, d) = objective.data, start.family, start.means.shape
     most, work = min(MAX_SKETCH_VALUES // d, MAX_SKETCH_ROWS), family.row_work(n_components, d)
     sizes = _sizes(min(data.n_counted // _GROWTH, most), sample_size(family, n_components, d))
+    sizes = sizes if data.n_counted * work >= _MIN_SAMPLED_WORK else []
     inexact = None
     if data.n_counted <= most:
         at_hand = isinstance(data, LocalData) and data.n_counted == data.n_rows

@@ -70,7 +70,8 @@ class Form(abc.ABC):
     def eigenvalues(self, matrices: np.ndarray) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def exp(self, matrices: np.ndarray) -> np.ndarray: ...
+    def exp(self, matrices: np.ndarray, tolerance: float = 1e-16) -> np.ndarray:
+        """Accurate to about `tolerance`, or better."""
 
     @abc.abstractmethod
     def order(self, n_features: int) -> int:
@@ -163,8 +164,8 @@ class _Dense(Form):
     def eigenvalues(self, matrices: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(matrices)
 
-    def exp(self, matrices: np.ndarray) -> np.ndarray:
-        return linalg.expm(matrices)
+    def exp(self, matrices: np.ndarray, tolerance: float = 1e-16) -> np.ndarray:
+        return linalg.expm(matrices, tolerance)
 
     def order(self, n_features: int) -> int:
         return n_features
@@ -231,7 +232,7 @@ class _Diagonal(Form):
     def eigenvalues(self, matrices: np.ndarray) -> np.ndarray:
         return matrices
 
-    def exp(self, matrices: np.ndarray) -> np.ndarray:
+    def exp(self, matrices: np.ndarray, tolerance: float = 1e-16) -> np.ndarray:
         return np.exp(matrices)
 
     def order(self, n_features: int) -> int:

@@ -54,7 +54,7 @@ def is_symmetric(matrices: np.ndarray) -> bool:
     return bool((np.abs(matrices - matrices.swapaxes(-1, -2)) <= tolerance).all())
 
 
-def expm(matrices: np.ndarray) -> np.ndarray:
+def expm(matrices: np.ndarray, tolerance: float) -> np.ndarray:
     """The exponential by series and squaring: on short steps, far cheaper than SciPy's."""
     if matrices.shape[-1] == 1:
         return np.exp(matrices)
@@ -65,7 +65,7 @@ def expm(matrices: np.ndarray) -> np.ndarray:
     matrices, norm = matrices / 2**squarings, norm / 2**squarings
     term, total = matrices, matrices + np.eye(matrices.shape[-1])
     power, remainder = 1, norm * norm / 2
-    while remainder > 1e-16:
+    while remainder > tolerance:
         power += 1
         term = term @ matrices
         term /= power

@@ -21,6 +21,7 @@ from rgmm.support.options import check_unmasked
 Parts: TypeAlias = Sequence[np.ndarray]
 
 _MAX_FIRST_STEP = 3.0  # in log-variance or logits: a starved component's cost is nearly flat
+_ROUGH = 1e-6  # L-BFGS needs only a retraction, so its exponential may stop here
 _REMEDY = "Make a point with problem.initial_point() or problem.to_point(mixture)."
 
 
@@ -102,10 +103,10 @@ class MixtureManifold(Product):
         return _retract(self.matrices.second_order_retraction, point, tangent_vector)
 
     def curve(self, point: Parts, direction: Parts) -> "_Geodesic":
-        return _Geodesic(self, point, self.whiten(point, direction))
+        return _Geodesic(self, point, self.whiten(point, direction), 1e-16)
 
     def curve_from_coordinates(self, point: Parts, direction: Coordinates) -> "_Geodesic":
-        return _Geodesic(self, point, self.unflatten(direction))
+        return _Geodesic(self, point, self.unflatten(direction), _ROUGH)
 
 
 def _retract(retraction: Callable, point: Parts, vector: Parts) -> Parts:
@@ -116,11 +117,14 @@ def _retract(retraction: Callable, point: Parts, vector: Parts) -> Parts:
 class _Geodesic:
     """The curve of a line search; see `rgmm.optimizers.types.Curve`."""
 
-    def __init__(self, manifold: MixtureManifold, point: Parts, whitened: Parts) -> None:
+    def __init__(
+        self, manifold: MixtureManifold, point: Parts, whitened: Parts, tolerance: float
+    ) -> None:
         self._manifold, self._form, self._origin = manifold, manifold.matrices.form, point
         *self._means, matrices, self._logits = whitened
         self._matrices = self._form.symmetrize(matrices)
         self._factor = manifold.matrices.factorize(point[-2])[0]
+        self._tolerance = tolerance
         self._latest = (0.0, self._factor)
 
     def limit(self, step: float) -> float:
@@ -144,6 +148,6 @@ class _Geodesic:
 
     def _root(self, step: float) -> np.ndarray:
         if self._latest[0] != step:
-            half = self._form.exp(self._matrices * (step / 2))
+            half = self._form.exp(self._matrices * (step / 2), self._tolerance)
             self._latest = (step, self._form.product(self._factor, half))
         return self._latest[1]

@@ -16,7 +16,7 @@ from rgmm.search import count
 from rgmm.search.arena import Arena, Field, Found
 from rgmm.search.matching import match
 from rgmm.search.race import Race
-from rgmm.search.rare import with_rare_rows
+from rgmm.search.rare import NEGLIGIBLE, with_rare_rows
 from rgmm.search.starts import VARIED_KINDS, Kind, sample_size
 
 _LABELLED_STEPS = 10
@@ -88,9 +88,10 @@ class Finder:
         return Race(self.arena, kinds, self.effort, self.rng)
 
     def _winner(self, earlier: Field | None) -> Field:
+        race = self._race()
         if self.choose:
-            return count.choose(self._race(), self.n_components)
-        return self._race().improve(earlier) if earlier else self._race().run(self.n_components)
+            return count.choose(race, self.n_components)
+        return race.improve(earlier, NEGLIGIBLE) if earlier else race.run(self.n_components)
 
     def _found(self, arena: Arena, winner: Field) -> Found:
         return arena.finish(winner, self.data.total / self.data.size)

@@ -77,7 +77,7 @@ class Race:
         plain = same[best] and same.sum() >= _QUORUM and counts[best, 0] > 1.5
         return field.take(best) if plain else None
 
-    def improve(self, best: Field) -> Field:
+    def improve(self, best: Field, min_gain: float = _SAME) -> Field:
         """Split components, let the halves settle, and merge back to K: as many moves at once."""
         arena, n_components = self.arena, best.groups.counts.shape[1]
         rank, failures = arena.rank(best)[0], 0
@@ -90,7 +90,7 @@ class Race:
             gain = arena.rank(challenger)[0] - rank
             if gain > 0:
                 best, rank = challenger, rank + gain
-            if gain < _SAME:
+            if gain < min_gain:
                 failures, n_new = failures + 1, max(2 * n_new // 3, 1)
             if failures >= self.effort:
                 break

@@ -6,7 +6,7 @@ from rgmm.data import Data, LocalData
 from rgmm.data.base import joined
 from rgmm.kernels import Block, Gaussians, Kernel
 
-_NEGLIGIBLE = 0.05  # in nats per row
+NEGLIGIBLE = 0.05  # in nats per row
 
 
 def with_rare_rows(sample: LocalData, data: Data, gaussians: Gaussians) -> LocalData | None:
@@ -15,7 +15,7 @@ def with_rare_rows(sample: LocalData, data: Data, gaussians: Gaussians) -> Local
     threshold = kernel.score(sample.rows, gaussians, "log_density").log_density.min()
     arguments = kernel, gaussians, threshold - (10 + data.n_features), sample.n_rows // 8 + 1
     loss, worst = data.fold(_rare_rows, *arguments, work=gaussians.row_work)
-    if loss < _NEGLIGIBLE * data.total:
+    if loss < NEGLIGIBLE * data.total:
         return None
     rows, weights = np.ascontiguousarray(worst.lines[:, :-2]), worst.lines[:, -2]
     rare = Block(rows, weights, np.full(len(rows), -1))
