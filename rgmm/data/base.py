@@ -70,6 +70,21 @@ class Data(abc.ABC):
         """The sample size. Weights are counts, unless they average less than 1."""
         return self.n_rows if self.weights is None else max(self.weights.sum(), self.n_counted)
 
+    @cached_property
+    def worth(self) -> float:
+        """The size that the search trusts: counts in units of the lightest, or else Kish's size."""
+        if self.weights is None:
+            return self.n_rows
+        counts = self.weights / (
+            lightest := self.weights.min(where=self.weights > 0, initial=np.inf)
+        )
+        if lightest >= 1 or (counts.max() < 1e9 and np.abs(counts - np.rint(counts)).max() < 1e-6):
+            return float(counts.sum())
+        if self.size > 2 * self.n_counted:  # counts, of which a few are fractions
+            return self.size
+        shares = self.weights / self.weights.sum()
+        return 1 / float(shares @ shares)
+
     def relative_weights(self) -> np.ndarray:
         """Weights with a mean of 1."""
         return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
@@ -115,7 +130,10 @@ class Data(abc.ABC):
 
     def sample(self, size: int, rng: np.random.Generator) -> "LocalData":
         """At most `size` rows in memory, standing for all rows."""
-        return self.fetch(*self.draw(size, rng))
+        sample = self.fetch(*self.draw(size, rng))
+        if self.weights is not None:  # drawing a heavy row many times adds no information
+            sample.worth = self.worth if self.n_counted <= size else min(size, self.worth)
+        return sample
 
     def draw(
         self, size: int, rng: np.random.Generator

@@ -58,7 +58,7 @@ class Arena:
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         """`work` is what one row costs one candidate."""
-        self.n_rows, d = _count_rows(sample), sample.n_features
+        self.n_rows, d = sample.worth, sample.n_features
         complete = not (sample.context.columns.missing and np.isnan(sample.rows.min()))
         # For a given K, emptying a component must not be a way to save its parameters' cost.
         self.balance = (family.form.order(d) + d) / 2
@@ -146,9 +146,9 @@ class Arena:
         unit = min(unit, self.sample.total / self.n_rows)
         strengths = unit * strengths[kept]
         ridge = np.maximum(shrinkage.blur - self._padding, 0)
-        targets = form.each(shrinkage.volumes(groups, pooled)[kept]) * pooled.shape
+        targets = form.each(shrinkage.final_volumes(groups, pooled)[kept]) * pooled.shape
         targets += form.from_diagonal(ridge + self._padding)
-        root = form.each(np.sqrt(strengths)) * form.factor(form.inflate(targets))
+        root = form.each(np.sqrt(strengths)) * shrinkage.factor(targets)
         zeta = np.full(n_components, unit * WEAK_ROWS)
         penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), root, ridge, self._padding)
         evidence = float(terms.sum() + winner.entropy[0]) / self.n_rows
@@ -161,17 +161,3 @@ class Arena:
         return Components(
             self.family, own.log_weights, own.means, own.factors[kept], own.whiteners[kept]
         )
-
-
-def _count_rows(sample: LocalData) -> float:
-    """The sample's worth in rows: its counts in units of the lightest, or else Kish's size."""
-    if sample.weights is None:
-        return sample.n_rows
-    counts = sample.weights / sample.weights.min()
-    whole = counts.max() < 1e9 and np.abs(counts - np.rint(counts)).max() < 1e-6
-    if whole or sample.weights.min() >= 1:
-        return float(counts.sum())
-    if sample.size > 2 * sample.n_rows:  # counts, of which a few are fractions
-        return sample.size
-    shares = sample.weights / sample.weights.sum()
-    return 1 / float(shares @ shares)

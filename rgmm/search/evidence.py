@@ -34,7 +34,7 @@ class Evidence:
             form.each(shrinkage.volumes(groups, pooled, counting=counting)) * pooled.shape
             + shrinkage.ridge
         )
-        whiteners = form.invert(form.factor(form.inflate(targets)))
+        whiteners = form.invert(shrinkage.factor(targets))
         scatters = form.congruence(whiteners, groups.scatters + form.each(spare) * shrinkage.ridge)
         if shrinkage.family.shares_shape:
             fit, strengths = -form.trace(scatters) / 2, np.zeros(spare.shape)

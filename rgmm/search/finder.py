@@ -19,7 +19,7 @@ from rgmm.search.race import Race
 from rgmm.search.rare import NEGLIGIBLE, with_rare_rows
 from rgmm.search.starts import VARIED_KINDS, Kind, sample_size
 
-_LABELLED_STEPS = 10
+_SETTLING_STEPS = 10
 
 
 @dataclass
@@ -65,15 +65,15 @@ class Finder:
         return arena.components(arena.enter(arena.starter.around(means), hard=True))
 
     def adopt(self, components: Components) -> Found:
-        """These components, with the prior that the evidence chooses for them."""
-        found = self._found(self.arena, self.arena.enter(components.unshared().take(None)))
+        """These components, with the prior that the evidence chooses once they have settled."""
+        field = self.arena.enter(components.unshared().take(None))
+        found = self._found(self.arena, self.arena.advance(field, _SETTLING_STEPS))
         return found._replace(components=components)
 
     @cached_property
     def _sample(self) -> LocalData:
         size = sample_size(self.family, self.n_components, self.data.n_features)
-        sample = self.data.sample(size, self.rng)
-        return LocalData(sample.block._replace(labels=None), sample.scale, sample.context)
+        return self.data.unlabelled().sample(size, self.rng)
 
     @cached_property
     def arena(self) -> Arena:
@@ -133,8 +133,8 @@ class Finder:
         arena = self._arena_on(joined(data.context, *blocks))
         seeded = arena.enter(arena.starter.around(means), hard=True)
         field = arena.revive(unlabelled.groups.take(0)) + seeded + seeded
-        field = arena.advance(field, _LABELLED_STEPS // 2, np.array([False, False, True]))
-        field = arena.advance(field, _LABELLED_STEPS)
+        field = arena.advance(field, _SETTLING_STEPS // 2, np.array([False, False, True]))
+        field = arena.advance(field, _SETTLING_STEPS)
         return self._found(arena, field.take(arena.rank(field).argmax(0, keepdims=True)))
 
 

@@ -11,11 +11,11 @@ from rgmm.search.arena import Arena, Field
 from rgmm.search.merge import Merger
 from rgmm.search.split import split
 from rgmm.search.starts import VARIED_KINDS, Kind
+from rgmm.search.tails import IDLE
 
-_MAX_ROUNDS = 4  # at an effort of 1, which also allows one round without a gain
+_MAX_ROUNDS = 4  # at an effort of 1, as is one failure, or two if a component is idle
 _TIED_STEPS, _FREED_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = 3, 3, 4, 4, 8
 _MIN_SPLITS = 8  # in a round; beyond twice this many components, half are split
-_SAME = 5e-3  # in nats per row
 _SEPARATED = 0.1  # the responsibilities' entropy per row
 _QUORUM = 3  # starts that must agree
 _MAX_VALUES = 2**22  # in any one array of the starts that advance together
@@ -43,7 +43,8 @@ class Race:
         for first in range(0, n_starts, n_together):
             best, agreed = self._heat(kinds[first : first + n_together], n_components, best)
         assert best is not None
-        return best if agreed and self.effort <= 1 else self.improve(best)
+        # Starts of one kind may all make one mistake.
+        return best if agreed and len(self.kinds) > 1 and self.effort <= 1 else self.improve(best)
 
     def start(self, n_components: int) -> Field:
         starts = self.arena.starter.starts(self.kinds[:1], n_components, self.rng)
@@ -63,7 +64,10 @@ class Race:
         while (size := len(field.entropy)) > 1:
             ranks = arena.rank(field)
             order = np.argsort(-ranks, kind="stable")
-            if np.count_nonzero(ranks > ranks[order[0]] - _SAME - 1 / arena.n_rows) >= _QUORUM:
+            if (
+                np.count_nonzero(ranks > ranks[order[0]] - _tie(n_components) - 1 / arena.n_rows)
+                >= _QUORUM
+            ):
                 return field.take(order[:1]), True
             field = arena.advance(field.take(order[: size // 2]), _LATER_STEPS)
         return field, False
@@ -77,7 +81,7 @@ class Race:
         plain = same[best] and same.sum() >= _QUORUM and counts[best, 0] > 1.5
         return field.take(best) if plain else None
 
-    def improve(self, best: Field, min_gain: float = _SAME) -> Field:
+    def improve(self, best: Field, min_gain: float = 0.0) -> Field:
         """Split components, let the halves settle, and merge back to K: as many moves at once."""
         arena, n_components = self.arena, best.groups.counts.shape[1]
         rank, failures = arena.rank(best)[0], 0
@@ -90,8 +94,14 @@ class Race:
             gain = arena.rank(challenger)[0] - rank
             if gain > 0:
                 best, rank = challenger, rank + gain
-            if gain < min_gain:
+            if gain < max(min_gain, _tie(n_components)):
                 failures, n_new = failures + 1, max(2 * n_new // 3, 1)
-            if failures >= self.effort:
+            idle = best.groups.counts.min() * n_components < IDLE * arena.n_rows
+            if failures >= self.effort * (1 + idle):
                 break
         return best
+
+
+def _tie(n_components: int) -> float:
+    """The gap in nats per row that is no real difference. One move concerns few of many rows."""
+    return 0.03 / max(n_components, 6)

@@ -53,6 +53,10 @@ class Shrinkage:
             self.blur @ self._inverse_squares,
         )
         self._span = _span(family, scales, bulk)
+        # How many columns one covariance really couples.
+        self._order = (
+            self.form.order(bulk.shape[1]) if self._span is None else max(self._span.trace(), 1)
+        )
 
     def pool(self, groups: Groups) -> Pooled:
         form, spare = self.form, np.maximum(groups.counts - 1, 1e-9)
@@ -76,29 +80,50 @@ class Shrinkage:
         precisions = 1 / (variances + self.blur)
         return Pooled(shape, precisions, (precisions * variances).sum(axis=-1) + 1e-9)
 
-    def volumes(self, groups: Groups, pooled: Pooled, *, counting: bool = False) -> np.ndarray:
+    def own_volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         if self.family.shares_volume:
             return np.ones(groups.counts.shape)
         values = np.maximum(groups.counts - 1, 1e-9) * pooled.rank
         sizes = (self.form.diagonal(groups.scatters) * pooled.precisions).sum(axis=-1)
-        own = (np.abs(sizes) / values + 1e-12) ** (values / (values + _VOLUME_VALUES))
+        return (np.abs(sizes) / values + 1e-12) ** (values / (values + _VOLUME_VALUES))
+
+    def volumes(self, groups: Groups, pooled: Pooled, *, counting: bool = False) -> np.ndarray:
+        """The typical volume, which keeps a component from living on the tails of others."""
+        own = self.own_volumes(groups, pooled)
         if self.family.shares_shape:
             return own
         shared = np.minimum(_MAX_INFLATION * own, 1)
         if not counting:
             return shared
         # A wide group with too few rows for a shape of its own would pay to be cut into many.
-        order = np.minimum(pooled.rank, self.form.order(groups.means.shape[-1]))
+        order = np.minimum(pooled.rank, self._order)
+        values = np.maximum(groups.counts - 1, 0) * pooled.rank
         known = values / (values + _KNOWN_VOLUME_VALUES)
         return shared * (own / shared) ** (
             known * np.minimum(2 * order / (groups.counts + 1), 1) ** 2
         )
 
+    def final_volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
+        """Each group's own, or the median row's if that is less: none is inflated."""
+        own = self.own_volumes(groups, pooled)
+        order = np.argsort(own)
+        ends = np.cumsum(groups.counts[order])
+        median = own[order[ends.searchsorted(0.499 * ends[-1])]]
+        return own if self.family.shares_shape else np.minimum(own, median)
+
+    def factor(self, matrices: np.ndarray) -> np.ndarray:
+        """A row at an extreme distance can leave a sum indefinite. Its diagonal will then do."""
+        form = self.form
+        try:
+            return form.factor(form.inflate(matrices))
+        except np.linalg.LinAlgError:
+            return form.factor(form.from_diagonal(np.abs(form.diagonal(matrices))))
+
     def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         """The search's ν: rows for each coupled column, and more if groups have fewer rows."""
         if self.family.shares_shape:
             return np.full(pooled.rank.shape, _RIGID)
-        order = np.minimum(np.maximum(pooled.rank, 1), self.form.order(groups.means.shape[-1]))
+        order = np.minimum(np.maximum(pooled.rank, 1), self._order)
         rows = groups.counts.sum(axis=-1, keepdims=True) / groups.counts.shape[-1]
         return _ROWS_PER_COLUMN * order * np.maximum(1, order / rows)
 
@@ -112,7 +137,7 @@ class Shrinkage:
         covariances = groups.scatters / form.each(rows)
         covariances += form.each(strength * volumes / rows) * pooled.shape
         covariances += self.ridge
-        factors = form.factor(form.inflate(covariances))
+        factors = self.factor(covariances)
         return Components.from_factors(
             self.family.unshared, groups.counts + 0.01, groups.means, factors
         )

@@ -33,7 +33,9 @@ def halves(arena: Arena, groups: Groups, rng: np.random.Generator) -> tuple[Grou
     d, shares = z.shape[-1], counts / counts.sum(axis=-1, keepdims=True)
     strength = form.order(d) + 1
     shrunk = (scatters + form.from_diagonal(np.full(d, strength))) / form.each(counts + strength)
-    gains = (shares * (np.log(shares) - form.log_determinant(form.factor(shrunk)))).sum(axis=-1)
+    gains = (shares * (np.log(shares) - form.log_determinant(arena.shrinkage.factor(shrunk)))).sum(
+        axis=-1
+    )
     gains -= 1e3 * (shares.min(axis=-1) < 1e-6) + _NOISE * np.log(rng.exponential(size=gains.shape))
     best = gains.argmax(axis=0), np.arange(len(z))
     factors, sizes = components.factors[:, None], shares[best] * groups.counts[:, None]

@@ -15,6 +15,7 @@ from rgmm.search import kmeans
 MAX_SAMPLE_VALUES = 2**24
 _LLOYD_STEPS = 6
 _KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
+_FAR = 1e6
 _SHARPNESS = 0.1  # a start's deviation, as a share of its clusters'
 
 
@@ -62,13 +63,16 @@ class Starter:
         weights = np.ones(len(indices)) if weights is None else weights / weights.mean()
         axes = np.stack([self._axes(kind.view) for kind in kinds])
         rows = self._scales.standardize(sample.rows[indices]) - self._middle
-        points = form.apply_to_rows(form.invert(axes), rows).clip(-1e6, 1e6)
+        exact = form.apply_to_rows(form.invert(axes), rows)
+        points = exact.clip(-_FAR, _FAR)  # or one row's round-off would outweigh all distances
         methods = np.array([kind.method for kind in kinds])
         spread, moved = (methods == "kmeans") | (methods == "k-means++"), methods == "kmeans"
         centres = kmeans.seed(points, weights, n_components, spread, rng)
         if moved.any():
             centres[moved] = kmeans.lloyd(points[moved], weights, centres[moved], _LLOYD_STEPS)
         deviations = self._sharp(points, centres)
+        for i, j in np.argwhere(np.abs(centres).max(axis=2) > _FAR / 2):
+            centres[i, j] = exact[i, np.abs(points[i] - centres[i, j]).sum(axis=1).argmin()]
         for i in np.flatnonzero(methods == "random"):  # nearly equal shares of every row
             centres[i], deviations[i] = centres[i] * 0.1, 1
         for i in np.flatnonzero(methods == "shells"):

@@ -11,7 +11,7 @@ from rgmm.data import LocalData
 from rgmm.kernels import Gaussians
 
 _DEGREES = np.array([3.0, 5.0, 10.0, 30.0])  # of freedom
-_IDLE = 0.1  # of an equal share of the rows
+IDLE = 0.1  # of an equal share of the rows
 
 
 def tail_gain(sample: LocalData, gaussians: Gaussians, counts: np.ndarray, order: int) -> float:
@@ -32,5 +32,5 @@ def tail_gain(sample: LocalData, gaussians: Gaussians, counts: np.ndarray, order
     decays = np.log1p(squares / (_DEGREES[:, None] - 2)) @ weights
     gains = constants * weights.sum() - (_DEGREES + d) / 2 * decays + squares @ weights / 2
     # Tails must not excuse a candidate that lumps clusters together and leaves components idle.
-    in_use = np.minimum(counts / (_IDLE * counts.mean()), 1).mean()
+    in_use = np.minimum(counts / (IDLE * counts.mean()), 1).mean()
     return max(float(gains.max() * in_use), 0.0)
