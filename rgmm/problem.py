@@ -120,8 +120,9 @@ class GMMProblem(PosedProblem):
         """The best of `n_candidates` k-means++ starts, on a sample if n is large.
 
         Args:
-            refine: Go on by steps of EM while they gain much, since a solver's first long steps
-                could starve a component. Without that, this is the paper's start.
+            refine: Race it against the estimator's search, and then take steps of EM while they
+                gain much, since a solver's first long steps could starve a component. Without
+                that, this is the paper's start.
         """
         options = check_count("n_candidates", n_candidates), check_flag("refine", refine)
         family, rng = self.chart.family, make_generator(random_state)

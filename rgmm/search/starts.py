@@ -13,6 +13,7 @@ from rgmm.model.families import Family
 from rgmm.search import kmeans
 
 MAX_SAMPLE_VALUES = 2**24
+_MAX_SAMPLE_WORK = 3 * 10**8  # or the search's time would grow as K² from small K on
 _LLOYD_STEPS = 6
 _KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
 _FAR = 1e6
@@ -39,7 +40,9 @@ VARIED_KINDS = (
 
 def sample_size(family: Family, n_components: int, d: int) -> int:
     """Enough rows to tell good mixtures from poor ones."""
-    wanted = max(20 * n_components * (max(family.form.order(d), 2) + 1), 2048)
+    dimensions = n_components * (max(family.form.order(d), 2) + 1)
+    affordable = _MAX_SAMPLE_WORK // family.unshared.row_work(n_components, d)
+    wanted = max(min(20 * dimensions, affordable), 8 * dimensions, 2048)
     return min(wanted, max(MAX_SAMPLE_VALUES // d, 4 * n_components))
 
 
