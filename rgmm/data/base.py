@@ -72,16 +72,15 @@ class Data(abc.ABC):
 
     @cached_property
     def worth(self) -> float:
-        """The size that the search trusts: counts in units of the lightest, or else Kish's size."""
+        """The size that the search trusts: whole counts over the lightest, or else Kish's size."""
         if self.weights is None:
             return self.n_rows
         counts = self.weights / (
             lightest := self.weights.min(where=self.weights > 0, initial=np.inf)
         )
-        if lightest >= 1 or (counts.max() < 1e9 and np.abs(counts - np.rint(counts)).max() < 1e-6):
-            return float(counts.sum())
-        if self.size > 2 * self.n_counted:  # counts, of which a few are fractions
-            return self.size
+        for each in counts, self.weights:
+            if lightest > 1e-9 * self.weights.max() and np.abs(each - np.rint(each)).max() < 1e-6:
+                return float(counts.sum())
         shares = self.weights / self.weights.sum()
         return 1 / float(shares @ shares)
 

@@ -28,6 +28,7 @@ class Scales:
         for a column that is constant up to round-off.
     floor: Variances below which a direction counts as flat.
     blur: The variance that rounding took from each column: step² / 12, or else the floor.
+    gridded: Whether every column lies on a lattice, as in a histogram.
     observed: The share of each column's values that are not missing.
     tied: The share of each column's values that equal another.
     """
@@ -74,7 +75,8 @@ class Scales:
         n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)
         recurring = (2 * n_repeated > n_distinct) | (data.size >= 2 * data.n_counted)
         telling = (n_repeated > 0) | (n_distinct >= _MIN_LATTICE_VALUES)
-        rounded = ~constant & (recurring | (telling & _on_lattice(gaps, steps)))
+        lattice = telling & _on_lattice(gaps, steps)
+        rounded, self.gridded = ~constant & (recurring | lattice), bool((lattice | constant).all())
         self.blur = np.maximum(rounded * steps**2 / 12, self.floor)
 
     def standardize(self, rows: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from rgmm.kernels import TILE, Block, Gaussians, Moments
 MAX_SKETCH_VALUES, MAX_SKETCH_ROWS = 2**23, 2**19
 _MIN_WORK, _MIN_SHORTLIST_WORK = 1e6, 2e7  # for a pass; a shorter one is mostly overhead
 _MAX_REACH = 2e4  # of a component from the centre, in its own deviations: z is then good to 1e-3
-_MAX_MAGNITUDE = 1e9
+_MAX_MAGNITUDE = 1e4  # in widths; the round-off of a farther row would drown its component's sums
 _ROUND_OFF = 2e-6
 _MIN_CLAIM = 1e-4  # in rows of a tile
 _REFRESH, _MAX_CHANGE = 12, 0.01  # a list lasts so many passes, or nats per row

@@ -16,7 +16,8 @@ from rgmm.model.frozen import Frozen
 _MIN_TIED = 0.2  # of a column's values, for it to count as discrete
 _FLAT = 1.5  # a variance below this many times the blur is that of one value
 _TESTED_ROWS, _MIN_TESTED_MEMBERS = 512, 5
-_MIN_RECALL = 0.3  # above chance, of a component's rows once the column is dropped
+_MIN_AGREEMENT = 0.3  # above chance, on a component's rows once the column is dropped
+_MAX_NAMED = 5
 
 
 def doubts(settings: Settings, outcome: Outcome, data: Data, scales: Scales) -> Iterator[Warning]:
@@ -48,7 +49,8 @@ def _about_groups(
         counts[frozen.weights] = np.inf
     # With few rows in all, every component is small, and only one far below its share stands out.
     least = max(min(components.family.rows_needed(d) + 1, data.size / (10 * n_components)), 1.5)
-    if n_components > 1 and data.size >= 3 * n_components and counts.min() < least:
+    least = least if data.size >= 3 * n_components else 0.5
+    if n_components > 1 and counts.min() < least:
         starved = np.flatnonzero(counts < least)
         others = f", and {len(starved) - 1} more are as small" if len(starved) > 1 else ""
         yield (
@@ -56,51 +58,65 @@ def _about_groups(
             "It may hold outliers, or there may be fewer groups than components. Inspect its rows, "
             "or lower n_components."
         )
-    unlabelled = data.labels is None
-    if (
-        unlabelled
-        and n_components > 1
-        and d > 1
-        and (column := _deciding_column(components, data, scales)) is not None
-    ):
-        yield (
-            f"The groups are decided by {data.context.columns.describe(column)}: a component sits "
-            "on one repeated value of it, and the other columns do not set that component apart. "
-            "Drop the column, or fit each of its values separately, unless that split is wanted."
+    if data.labels is None and n_components > 1 and d > 1:
+        names = list(
+            map(data.context.columns.describe, _deciding_columns(components, data, scales))
         )
+        if names:
+            yield (
+                f"The groups are decided by {', '.join(names[:_MAX_NAMED])}"
+                f"{' and more' * (len(names) > _MAX_NAMED)}: a component sits on one repeated "
+                "value there, and the other columns do not set it apart. Drop such a column, or fit each "
+                "of its values separately, unless that split is wanted."
+            )
 
 
-def _deciding_column(components: Components, data: Data, scales: Scales) -> int | None:
+def _deciding_columns(components: Components, data: Data, scales: Scales) -> list[int]:
+    """One discrete column without which a component is lost, or else several, as when one-hot."""
     form, weights = components.family.form, components.weights
     variances = form.column_squares(form.transpose(components.factors))
     spread = weights @ (variances + (components.means - weights @ components.means) ** 2)
     flat = (variances < _FLAT * scales.blur + 1e-3 * spread) & (scales.tied > _MIN_TIED)
     flat = np.broadcast_to(flat & (spread > 1.1 * variances), components.means.shape)
-    if not flat.any():
-        return None
-    columns = np.flatnonzero(flat.any(axis=0))
-    sample = data.sample(_TESTED_ROWS, np.random.default_rng(0))
-    rows = sample.rows
+    if not len(columns := np.flatnonzero(flat.any(axis=0))):
+        return []
+    sample, gaussians = data.sample(_TESTED_ROWS, np.random.default_rng(0)), components.gaussians()
+    rows, row_weights = sample.rows, sample.relative_weights()
     if np.isnan(rows).any():
-        rows = data.context.kernel.score(rows, components.gaussians(), "filled").filled
-    parts = [
-        _labels(components, part.rows, columns) for part in Block(rows).parts(components.means.size)
-    ]
+        rows = data.context.kernel.score(rows, gaussians, "filled").filled
+    parts = [_labels(components, p.rows, columns) for p in Block(rows).parts(components.means.size)]
     best, without = map(np.concatenate, zip(*parts, strict=True))
-    sizes, kept = np.zeros(len(weights)), np.zeros((len(weights), len(columns)))
-    np.add.at(sizes, best, sample.relative_weights())
-    np.add.at(kept, best, (without == best[:, None]) * sample.relative_weights()[:, None])
-    # Compare each component's precision and recall with chance, since the largest wins by default.
-    claimed = np.zeros_like(kept)
-    np.add.at(claimed, (without, np.arange(len(columns))), sample.relative_weights()[:, None])
-    chance = sizes[:, None] * claimed / sample.n_rows
-    agreement = (kept - chance) / np.maximum((sizes[:, None] + claimed) / 2 - chance, 1e-9)
-    tested = (
-        flat[:, columns]
-        & (np.minimum(sizes, sample.n_rows - sizes) >= _MIN_TESTED_MEMBERS)[:, None]
+    agreement = _agreement(best, without, row_weights, flat[:, columns])
+    if agreement.min() < _MIN_AGREEMENT:
+        return [int(columns[agreement.argmin()])]
+    if not 1 < len(columns) < len(spread):
+        return []
+    rest = np.flatnonzero(~flat.any(axis=0))
+    factors = form.factor(form.select(components.covariances, rest))
+    marginal = Components.from_factors(
+        components.family, weights, components.means[:, rest], factors
     )
-    agreement = np.where(tested, agreement, 1).min(axis=0)
-    return int(columns[agreement.argmin()]) if agreement.min() < _MIN_RECALL else None
+    without = data.context.kernel.score(rows[:, rest].copy(), marginal.gaussians(), "best").best
+    lost = (
+        _agreement(best, without[:, None], row_weights, np.any(flat, axis=1).reshape(-1, 1))[0]
+        < _MIN_AGREEMENT
+    )
+    # Many discrete columns that together make the groups are the data, not a nuisance.
+    return columns.tolist() if lost and (scales.tied[rest] < 0.9).any() else []
+
+
+def _agreement(
+    best: np.ndarray, without: np.ndarray, weights: np.ndarray, tested: np.ndarray
+) -> np.ndarray:
+    """For each column of other labels, Cohen's kappa of the worst `tested` component."""
+    sizes = np.bincount(best, weights, len(tested))[:, None]
+    kept, claimed = np.zeros((2, *tested.shape))
+    np.add.at(kept, best, (without == best[:, None]) * weights[:, None])
+    np.add.at(claimed, (without, np.arange(without.shape[1])), weights[:, None])
+    chance = sizes * claimed / len(best)
+    kappas = (kept - chance) / np.maximum((sizes + claimed) / 2 - chance, 1e-9)
+    tested = tested & (np.minimum(sizes, len(best) - sizes) >= _MIN_TESTED_MEMBERS)
+    return np.where(tested, kappas, 1).min(axis=0)
 
 
 def _labels(

@@ -18,6 +18,7 @@ from rgmm.search.starts import Starter
 from rgmm.search.tails import tail_gain
 
 _SETTLED = 3e-4  # in nats per row and step
+_MAX_BIN_ROWS = 1000
 _HEAVY_TAILS = 0.02  # the gain from Student's tails, in nats per row
 
 
@@ -59,6 +60,9 @@ class Arena:
     ) -> None:
         """`work` is what one row costs one candidate."""
         self.n_rows, d = sample.worth, sample.n_features
+        if scales.gridded and sample.weights is not None:  # a histogram's heights, in any units
+            counts = sample.weights.sum() / sample.weights.min()
+            self.n_rows = max(self.n_rows, min(counts, _MAX_BIN_ROWS * sample.n_rows))
         complete = not (sample.context.columns.missing and np.isnan(sample.rows.min()))
         # For a given K, emptying a component must not be a way to save its parameters' cost.
         self.balance = (family.form.order(d) + d) / 2

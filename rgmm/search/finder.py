@@ -16,7 +16,7 @@ from rgmm.search import count
 from rgmm.search.arena import Arena, Field, Found
 from rgmm.search.matching import match
 from rgmm.search.race import Race
-from rgmm.search.rare import NEGLIGIBLE, with_rare_rows
+from rgmm.search.rare import NEGLIGIBLE, with_outlier, with_rare_rows
 from rgmm.search.starts import VARIED_KINDS, Kind, sample_size
 
 _SETTLING_STEPS = 10
@@ -44,7 +44,7 @@ class Finder:
             gaussians = self.arena.components(winner).gaussians()
             if widened := with_rare_rows(self.arena.sample, self.data, gaussians):
                 self.arena = self._arena_on(widened)
-                winner = self._winner(self.arena.revive(winner.groups.take(0)))
+                winner = self._winner(with_outlier(self.arena, winner.groups.take(0), gaussians))
         if self.data.labels is not None:
             return self._labelled(winner)
         if previous is not None:
@@ -94,7 +94,7 @@ class Finder:
         return race.improve(earlier, NEGLIGIBLE) if earlier else race.run(self.n_components)
 
     def _found(self, arena: Arena, winner: Field) -> Found:
-        return arena.finish(winner, self.data.total / self.data.size)
+        return arena.finish(winner, self.data.total / self.data.worth)
 
     def _reordered(
         self, winner: Field, sample: LocalData, indices: np.ndarray, votes: np.ndarray | float = 1.0

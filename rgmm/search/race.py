@@ -17,6 +17,7 @@ _MAX_ROUNDS = 4  # at an effort of 1, as is one failure, or two if a component i
 _TIED_STEPS, _FREED_STEPS, _LATER_STEPS, _SPLIT_STEPS, _MERGED_STEPS = 3, 3, 4, 4, 8
 _MIN_SPLITS = 8  # in a round; beyond twice this many components, half are split
 _SEPARATED = 0.1  # the responsibilities' entropy per row
+_SMALL = 0.25  # of an equal share of the rows
 _QUORUM = 3  # starts that must agree
 _MAX_VALUES = 2**22  # in any one array of the starts that advance together
 
@@ -43,8 +44,10 @@ class Race:
         for first in range(0, n_starts, n_together):
             best, agreed = self._heat(kinds[first : first + n_together], n_components, best)
         assert best is not None
-        # Starts of one kind may all make one mistake.
-        return best if agreed and len(self.kinds) > 1 and self.effort <= 1 else self.improve(best)
+        # Starts make the same mistake if they are of one kind, or if some clusters are small.
+        balanced = best.groups.counts.min() * n_components >= _SMALL * arena.n_rows
+        settled = agreed and balanced and len(self.kinds) > 1 and self.effort <= 1
+        return best if settled else self.improve(best)
 
     def start(self, n_components: int) -> Field:
         starts = self.arena.starter.starts(self.kinds[:1], n_components, self.rng)

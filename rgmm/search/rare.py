@@ -5,6 +5,9 @@ import numpy as np
 from rgmm.data import Data, LocalData
 from rgmm.data.base import joined
 from rgmm.kernels import Block, Gaussians, Kernel
+from rgmm.search.arena import Arena, Field
+from rgmm.search.merge import Merger
+from rgmm.search.shrinkage import Groups
 
 NEGLIGIBLE = 0.05  # in nats per row
 
@@ -24,6 +27,17 @@ def with_rare_rows(sample: LocalData, data: Data, gaussians: Gaussians) -> Local
     unit = sample.total / sample.size
     rare = rare._replace(weights=weights / min(unit, weights.sum()))
     return joined(data.context, usual._replace(weights=usual.weights / unit), rare)
+
+
+def with_outlier(arena: Arena, groups: Groups, gaussians: Gaussians) -> Field:
+    """Offer the worst explained row a component before its distance can spoil another's sums."""
+    row = arena.sample.rows[arena.sample.members(gaussians).peaks.argmin()]
+    mean = np.where(np.isnan(row), arena.scales.centre, row)
+    alone = np.ones(1), mean[None], np.zeros_like(groups.scatters[:1])
+    more = arena.revive(Groups(*map(np.concatenate, zip(groups, alone, strict=True))))
+    return arena.revive(
+        Merger(arena, more.groups.take(0), arena.balance).down_to(len(groups.means))
+    )
 
 
 class _Worst:

@@ -16,6 +16,7 @@ _ROWS_PER_COLUMN = 1.5
 _VOLUME_VALUES = 4  # a typical volume counts as this many values in each component
 _KNOWN_VOLUME_VALUES = 200  # from fewer, a few outliers would pass for a wide group
 _MAX_INFLATION = 4  # a target is the typical volume, or this many times a narrow component's own
+_FLAT = 3e-5  # an eigenvalue of the correlations, as of a total that was stored rounded
 _RIGID = 1e9  # as a strength, this leaves a component no shape of its own
 
 
@@ -151,9 +152,10 @@ def _span(family: Family, scales: Scales, bulk: np.ndarray) -> np.ndarray | None
     form, (n_rows, d) = family.form, bulk.shape
     if form.order(d) == 1 or n_rows < d + 10:
         return None
-    total, floor = form.scatter(bulk) / n_rows, scales.floor / scales.widths**2
-    factor = form.factor(form.inflate(total + form.from_diagonal(floor)))
-    if (form.diagonal(factor) ** 2 > 1e4 * floor).all():
+    total = form.scatter(bulk) / n_rows
+    roots = np.sqrt(form.diagonal(total) + scales.floor / scales.widths**2)
+    values, vectors = np.linalg.eigh(total / np.outer(roots, roots))
+    if values[0] > _FLAT:
         return None
-    whitener = form.invert(factor)
-    return scales.widths[:, None] * (total @ whitener.T @ whitener) / scales.widths
+    kept, units = vectors[:, values > _FLAT], scales.widths * roots
+    return units[:, None] * (kept @ kept.T) / units

@@ -79,7 +79,7 @@ def test_a_histogram_is_fitted_like_its_values(normalized):
     counts, edges = np.histogram(truth.sample(30_000, random_state=0)[0], bins=30)
     centres, weights = (
         (edges[1:, None] + edges[:-1, None]) / 2,
-        counts / (30_000 if normalized else 1),
+        np.sqrt(2) * (counts + 0.3) / 30_000 if normalized else counts,
     )
     for seed in SEEDS:
         model = GaussianMixture(3, random_state=seed).fit(centres, sample_weight=weights)
@@ -128,3 +128,49 @@ def test_bare_solvers_are_as_safe_as_em(seed):
     for result in results:
         assert result.cost < results[0].cost + 0.1
         assert problem.to_mixture(result.point).weights.min() * len(X) > 16
+
+
+def blobs(sizes, d, seed=0):
+    rng, labels = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
+    centres = (
+        12
+        * np.c_[
+            np.arange(len(sizes)) // 3, np.arange(len(sizes)) % 3, np.zeros((len(sizes), d - 2))
+        ]
+    )
+    return rng.normal(size=(len(labels), d)) + centres[labels], labels
+
+
+@pytest.mark.parametrize("kind", ["full", "tied"])
+@pytest.mark.parametrize("sentinel", [99_999_999, 1e30])
+def test_one_sentinel_in_a_large_table_gets_its_own_component(kind, sentinel):
+    X, labels = blobs([10_000] * 3, 4)
+    for seed in SEEDS:
+        with pytest.warns(UserWarning, match="almost no rows"):
+            model = GaussianMixture(4, covariance_type=kind, random_state=seed)
+            model.fit(np.r_[X, np.full((1, 4), sentinel)])
+        assert adjusted_rand_score(labels, model.predict(X)) == 1
+
+
+@pytest.mark.parametrize("decimals", [2, 4])
+def test_a_rounded_total_starves_no_component(decimals):
+    X, labels = blobs([800] * 6, 8)
+    assert agreement(np.c_[X, X.sum(axis=1)].round(decimals), labels) > 0.99
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_many_small_clusters_beside_a_large_one(kind):
+    assert agreement(*blobs([18_600] + [200] * 7, 3), covariance_type=kind) > 0.99
+
+
+def test_survey_weights_are_not_counts():
+    X = blobs([500] * 4, 5)[0]
+    weights = np.random.default_rng(0).uniform(1, 100, len(X))
+    assert GaussianMixture("auto", random_state=0).fit(X, sample_weight=weights).n_components_ == 4
+
+
+def test_one_hot_columns_that_decide_the_groups_are_named():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(900, 2)), np.eye(3)[rng.integers(3, size=900)]]
+    with pytest.warns(UserWarning, match="decided by column 2, column 3, column 4"):
+        GaussianMixture(3, random_state=0).fit(X)
