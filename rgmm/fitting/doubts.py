@@ -66,8 +66,8 @@ def _about_groups(
             yield (
                 f"The groups are decided by {', '.join(names[:_MAX_NAMED])}"
                 f"{' and more' * (len(names) > _MAX_NAMED)}: a component sits on one repeated "
-                "value there, and the other columns do not set it apart. Drop such a column, or fit each "
-                "of its values separately, unless that split is wanted."
+                "value there, and the other columns do not set it apart. Drop such a column, or "
+                "fit each of its values separately, unless that split is wanted."
             )
 
 

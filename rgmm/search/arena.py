@@ -13,7 +13,7 @@ from rgmm.model.components import Components
 from rgmm.model.families import Family
 from rgmm.model.penalizer import WEAK_ROWS, Penalizer
 from rgmm.search.evidence import Evidence
-from rgmm.search.shrinkage import Groups, Pooled, Shrinkage
+from rgmm.search.shrinkage import ROWS_PER_COLUMN, Groups, Pooled, Shrinkage
 from rgmm.search.starts import Starter
 from rgmm.search.tails import tail_gain
 
@@ -145,8 +145,8 @@ class Arena:
         terms, best = self.evidence(groups, pooled, self.balance)
         kept = slice(family.n_covariances(n_components))
         strengths = np.minimum(best, shrinkage.strength(groups, pooled))
-        if family.shares_shape:  # one row's worth, or a row for each column of a shared matrix
-            strengths = np.full(n_components, float(form.order(d)))
+        if family.shares_shape:  # the search's strength was only a way to tie the shapes
+            strengths = np.full(n_components, ROWS_PER_COLUMN * form.order(d))
         unit = min(unit, self.sample.total / self.n_rows)
         strengths = unit * strengths[kept]
         ridge = np.maximum(shrinkage.blur - self._padding, 0)

@@ -12,7 +12,7 @@ from rgmm.data.scales import Scales
 from rgmm.model.components import Components
 from rgmm.model.families import Family
 
-_ROWS_PER_COLUMN = 1.5
+ROWS_PER_COLUMN = 1.5
 _VOLUME_VALUES = 4  # a typical volume counts as this many values in each component
 _KNOWN_VOLUME_VALUES = 200  # from fewer, a few outliers would pass for a wide group
 _MAX_INFLATION = 4  # a target is the typical volume, or this many times a narrow component's own
@@ -126,7 +126,7 @@ class Shrinkage:
             return np.full(pooled.rank.shape, _RIGID)
         order = np.minimum(np.maximum(pooled.rank, 1), self._order)
         rows = groups.counts.sum(axis=-1, keepdims=True) / groups.counts.shape[-1]
-        return _ROWS_PER_COLUMN * order * np.maximum(1, order / rows)
+        return ROWS_PER_COLUMN * order * np.maximum(1, order / rows)
 
     def components(self, groups: Groups, tied: np.ndarray | None = None) -> Components:
         """The M-step. The mixtures marked as `tied` give all their components the pooled shape."""
