@@ -37,6 +37,4 @@ def measure(options):
         ["**rgmm's lead**", "", "", *map(report.signed, leads.mean(axis=0))],
         [f"**Sets where rgmm is over {FAR_BEHIND} behind**", "", "", *(leads < -FAR_BEHIND).sum(0)],
     ]
-    heavy = " and ".join(workload.name for workload in sets if workload.heavy)
-    notes = [f"{SLOWEST} has one seed on {heavy}."] if heavy else []
-    return [report.table(["Set", "Groups", *ESTIMATORS], rows), *notes]
+    return [report.table(["Set", "Groups", *ESTIMATORS], rows)]

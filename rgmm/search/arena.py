@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.data import LocalData
+from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
 from rgmm.data.sketch import sketch
 from rgmm.kernels import Gaussians
@@ -52,13 +52,14 @@ class Arena:
     def __init__(
         self,
         sample: LocalData,
+        whole: Data,
         family: Family,
         scales: Scales,
         padding: float,
         work: int,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
-        """`work` is what one row costs one candidate."""
+        """`sample` stands for the `whole` data. `work` is what one row costs one candidate."""
         self.n_rows, d = sample.worth, sample.n_features
         if scales.gridded and sample.weights is not None:  # a histogram's heights, in any units
             counts = sample.weights.sum() / sample.weights.min()
@@ -70,7 +71,8 @@ class Arena:
         self.rows = sketch(sample, scales, 3 * work).standing_for(self.n_rows)
         self._padding = padding
         self.starter = Starter(sample, family, scales)
-        self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding)
+        unseen = max(1 - sample.worth / whole.worth, 0) * (sample.n_rows < whole.n_counted)
+        self.shrinkage = Shrinkage(family, scales, self.starter.bulk, padding, unseen)
         self._evidence: Evidence | None = None
         # Distances over different sets of columns cannot be compared.
         self._heavy_tails: bool | None = None if complete else False

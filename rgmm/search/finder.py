@@ -81,7 +81,7 @@ class Finder:
 
     def _arena_on(self, sample: LocalData) -> Arena:
         work = self.family.unshared.row_work(self.n_components, sample.n_features)
-        return Arena(sample, self.family, self.scales, self.padding, work, self.tick)
+        return Arena(sample, self.data, self.family, self.scales, self.padding, work, self.tick)
 
     def _race(self) -> Race:
         kinds = VARIED_KINDS if self.method == "auto" else (Kind(self.method),)

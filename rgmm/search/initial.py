@@ -26,7 +26,7 @@ def initial_components(
     data, n_components = objective.data, len(objective.penalizer.zeta)
     size = sample_size(family, n_components, data.n_features)
     work = family.row_work(n_components, data.n_features)
-    arena = Arena(data.sample(size, rng), family, scales, 0.0, work)
+    arena = Arena(data.sample(size, rng), data, family, scales, 0.0, work)
     race = Race(arena, VARIED_KINDS, 1, rng)
     candidates = (race.start(n_components) for _ in range(n_candidates))
     if not refine:

@@ -40,9 +40,14 @@ class Pooled(NamedTuple):
 
 
 class Shrinkage:
-    def __init__(self, family: Family, scales: Scales, bulk: np.ndarray, padding: float) -> None:
-        """`bulk` holds standardized, centred rows without outliers."""
-        self.family, self.form = family, family.form
+    def __init__(
+        self, family: Family, scales: Scales, bulk: np.ndarray, padding: float, unseen: float
+    ) -> None:
+        """`bulk` holds standardized, centred rows without outliers.
+
+        `unseen` is the share of the data that the sample leaves out.
+        """
+        self.family, self.form, self._unseen = family, family.form, unseen
         self._inverse_squares = 1 / family.restrict(scales.widths**2)
         # `reg_covar` acts as rounding here, but at most the coarsest that leaves clusters visible.
         padded = np.maximum(
@@ -94,15 +99,15 @@ class Shrinkage:
         if self.family.shares_shape:
             return own
         shared = np.minimum(_MAX_INFLATION * own, 1)
-        if not counting:
+        if not (counting or self._unseen):
             return shared
-        # A wide group with too few rows for a shape of its own would pay to be cut into many.
-        order = np.minimum(pooled.rank, self._order)
+        # The pull would starve, on a sample, wide groups that all the rows can well afford.
+        freedom = self._unseen * (own > shared)
+        if counting:  # a wide group with too few rows for its own shape would pay to be cut up
+            order = np.minimum(pooled.rank, self._order)
+            freedom = np.maximum(np.minimum(2 * order / (groups.counts + 1), 1) ** 2, freedom)
         values = np.maximum(groups.counts - 1, 0) * pooled.rank
-        known = values / (values + _KNOWN_VOLUME_VALUES)
-        return shared * (own / shared) ** (
-            known * np.minimum(2 * order / (groups.counts + 1), 1) ** 2
-        )
+        return shared * (own / shared) ** (freedom * values / (values + _KNOWN_VOLUME_VALUES))
 
     def final_volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
         """Each group's own, or the median row's if that is less: none is inflated."""

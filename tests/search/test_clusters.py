@@ -174,3 +174,10 @@ def test_one_hot_columns_that_decide_the_groups_are_named():
     X = np.c_[rng.normal(size=(900, 2)), np.eye(3)[rng.integers(3, size=900)]]
     with pytest.warns(UserWarning, match="decided by column 2, column 3, column 4"):
         GaussianMixture(3, random_state=0).fit(X)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_wide_groups_do_not_starve_on_the_sample_of_the_search(seed):
+    X = rgmm.datasets.image_patches(30_000)[:, :20]
+    model = GaussianMixture(16, tol=1e-3, random_state=seed).fit(X)
+    assert len(X) * model.weights_.min() > 5 * X.shape[1]
