@@ -32,7 +32,7 @@ class Reporter:
         """The first stage opens the bar, so a stream's short steps leave none behind."""
         self._stage = name
         if self._bar is not None:
-            self._bar.set_description(name)
+            self._bar.set_description_str(name)
         elif self._settings.progress:
             # The search's steps are far quicker than the fit's, so their rate must not be kept.
             self._bar = tqdm(desc=name, unit=" steps", miniters=1)

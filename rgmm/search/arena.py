@@ -12,6 +12,7 @@ from rgmm.kernels import Gaussians
 from rgmm.model.components import Components
 from rgmm.model.families import Family
 from rgmm.model.penalizer import WEAK_ROWS, Penalizer
+from rgmm.search.copies import is_histogram
 from rgmm.search.evidence import Evidence
 from rgmm.search.shrinkage import ROWS_PER_COLUMN, Groups, Pooled, Shrinkage
 from rgmm.search.starts import Starter
@@ -61,8 +62,8 @@ class Arena:
     ) -> None:
         """`sample` stands for the `whole` data. `work` is what one row costs one candidate."""
         self.n_rows, d = sample.worth, sample.n_features
-        if scales.gridded and sample.weights is not None:  # a histogram's heights, in any units
-            counts = sample.weights.sum() / sample.weights.min()
+        if sample.weights is not None and scales.gridded and is_histogram(sample, scales):
+            counts = sample.weights.sum() / sample.weights.min()  # its heights have any unit
             self.n_rows = max(self.n_rows, min(counts, _MAX_BIN_ROWS * sample.n_rows))
         complete = not (sample.context.columns.missing and np.isnan(sample.rows.min()))
         # For a given K, emptying a component must not be a way to save its parameters' cost.

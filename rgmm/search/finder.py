@@ -14,6 +14,7 @@ from rgmm.model.components import Components
 from rgmm.model.families import Family
 from rgmm.search import count
 from rgmm.search.arena import Arena, Field, Found
+from rgmm.search.copies import without_copies
 from rgmm.search.matching import match
 from rgmm.search.race import Race
 from rgmm.search.rare import NEGLIGIBLE, with_outlier, with_rare_rows
@@ -77,11 +78,14 @@ class Finder:
 
     @cached_property
     def arena(self) -> Arena:
-        return self._arena_on(self._sample)
+        sample = without_copies(self._sample, self.scales) if self.choose else self._sample
+        return self._arena_on(sample, complete=self._sample.n_rows == self.data.n_counted)
 
-    def _arena_on(self, sample: LocalData) -> Arena:
+    def _arena_on(self, sample: LocalData, *, complete: bool = False) -> Arena:
+        """A `complete` sample leaves none of the data out."""
         work = self.family.unshared.row_work(self.n_components, sample.n_features)
-        return Arena(sample, self.data, self.family, self.scales, self.padding, work, self.tick)
+        whole = sample if complete else self.data
+        return Arena(sample, whole, self.family, self.scales, self.padding, work, self.tick)
 
     def _race(self) -> Race:
         kinds = VARIED_KINDS if self.method == "auto" else (Kind(self.method),)

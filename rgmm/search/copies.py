@@ -1,0 +1,51 @@
+"""Telling copies of a row, as in a bootstrap or under a weight, from fresh draws that tie.
+
+A component on one copied row has no spread, so the evidence would give each such row its own.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from rgmm.data import LocalData
+from rgmm.data.scales import Scales
+from rgmm.kernels import Block
+
+_MAX_PROBES = 128
+_N_HEAVIEST = 10  # rows that may be spikes, and so must not set the typical weight
+_SPIKE = 8  # times the heaviest of the other rows: the data really has a mass there
+
+
+def is_histogram(sample: LocalData, scales: Scales) -> bool:
+    """Whether rounding explains the heavy rows: most have another in the next cell of the grid."""
+    rows, weights = _merged(sample)
+    heavy = rows[weights > 1.5 * sample.relative_weights().min()]
+    if not len(heavy):
+        return False
+    steps = np.sqrt(12 * scales.blur) / scales.widths
+    probes = heavy[:: len(heavy) // _MAX_PROBES + 1]
+    distances = cdist(*(scales.standardize(x) / steps for x in (probes, rows)), "cityblock")
+    return bool((np.abs(distances - 1) < 0.5).any(axis=1).mean() > 0.5)
+
+
+def without_copies(sample: LocalData, scales: Scales) -> LocalData:
+    """The distinct rows, in units of the typical weight. Only a spike is worth more than one."""
+    rows, weights = _merged(sample)
+    plain = sample.weights is None and len(rows) == sample.n_rows
+    if plain or len(rows) < 2 * _N_HEAVIEST or is_histogram(sample, scales):
+        return sample
+    ascending = np.sort(weights)[:-_N_HEAVIEST]
+    ends = np.cumsum(ascending)
+    typical, spikes = ascending[ends.searchsorted(ends[-1] / 2)], weights > _SPIKE * ascending[-1]
+    weights = np.where(spikes, weights, np.minimum(weights, typical)) / typical
+    block = Block(rows, None if (weights == 1).all() else weights)
+    distinct = LocalData(block, sample.total / weights.sum(), sample.context)
+    distinct.worth = float(weights.sum())
+    return distinct
+
+
+def _merged(sample: LocalData) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct row where it first occurs, and its total relative weight."""
+    keys = sample.rows.view(np.dtype((np.void, sample.rows[0].nbytes)))[:, 0]
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    return sample.rows[firsts[order]], np.bincount(which, sample.relative_weights())[order]
