@@ -10,7 +10,7 @@ from rgmm.data import LocalData
 from rgmm.data.scales import Scales
 from rgmm.kernels import Block
 
-_MAX_PROBES = 128
+_MAX_PROBES = 32
 _N_HEAVIEST = 10  # rows that may be spikes, and so must not set the typical weight
 _SPIKE = 8  # times the heaviest of the other rows: the data really has a mass there
 
