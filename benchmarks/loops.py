@@ -42,7 +42,7 @@ def measure(options):
     for name, X, _, _ in workloads.load(["iris-3", "faithful-2", "blobs1000-5"], options):
         label = f"`select_n_components`, K = 1 to {SIZES[-1]}: {name.split('-')[0]}"
         ours = partial(rgmm.select_n_components, X, SIZES, random_state=0)
-        rows.append(contest(label, partial(bic_sweep, X, SIZES), ours))
+        rows.append(contest(label, partial(bic_sweep, X, SIZES, 0), ours))
     for name, X, size, _ in workloads.load(["patches35-7", "patches57-7", "overlap2-5"], options):
         model = rgmm.GaussianMixture(size, random_state=0).fit(X[:10_000])
         calls = (partial(each.score_samples, X) for each in (model.mixture_.to_sklearn(), model))
