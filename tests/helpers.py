@@ -113,11 +113,16 @@ def random_tangent(manifold, point, rng):
 
 def assert_taylor_orders(problem, point, vector):
     """Along a geodesic, the remainder's odd part has order 3 and its even part order 4."""
-    manifold, steps = problem.manifold, np.array([[0.02, 0.01], [-0.02, -0.01]])
+    manifold, cost = problem.manifold, problem.cost(point)
     slope = manifold.inner_product(point, problem.riemannian_gradient(point), vector)
     bend = manifold.inner_product(point, problem.riemannian_hessian(point, vector), vector)
-    costs = np.vectorize(lambda step: problem.cost(manifold.exp(point, step * vector)))(steps)
-    ahead, behind = costs - problem.cost(point) - steps * slope - steps**2 * bend / 2
+    for length in 0.02, 0.04, 0.08:
+        steps = length * np.array([[1, 0.5], [-1, -0.5]])
+        costs = np.vectorize(lambda step: problem.cost(manifold.exp(point, step * vector)))(steps)
+        ahead, behind = costs - cost - steps * slope - steps**2 * bend / 2
+        # A fourth derivative near 0 leaves only round-off on a short step.
+        if abs(ahead + behind)[1] > 1000 * np.finfo(float).eps * abs(cost):
+            break
     orders = [np.log2(long / short) for long, short in (ahead - behind, ahead + behind)]
     assert_allclose(orders, [3, 4], atol=0.05)
 

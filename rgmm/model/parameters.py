@@ -37,7 +37,9 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, components: Components) -> "Parameters":
-        family, weights, covariances = components.family, components.weights, components.covariances
+        family, weights, d = components.family, components.weights, components.means.shape[1]
+        # A spherical stack's repeats may differ in the last bit, and only one is stored.
+        covariances = family.stack(family.unstack(components.covariances), d)
         factors = family.form.factor(covariances)
         plain = Components.from_factors(family, weights, components.means.copy(), factors)
         return cls(weights, covariances, plain)
