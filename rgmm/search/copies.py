@@ -17,8 +17,11 @@ _SPIKE = 8  # times the heaviest of the other rows: the data really has a mass t
 
 def is_histogram(sample: LocalData, scales: Scales) -> bool:
     """Whether rounding explains the heavy rows: most have another in the next cell of the grid."""
-    rows, weights = _merged(sample)
-    heavy = rows[weights > 1.5 * sample.relative_weights().min()]
+    return _fills_grid(*_merged(sample), sample.relative_weights().min(), scales)
+
+
+def _fills_grid(rows: np.ndarray, weights: np.ndarray, lightest: float, scales: Scales) -> bool:
+    heavy = rows[weights > 1.5 * lightest]
     if not len(heavy):
         return False
     steps = np.sqrt(12 * scales.blur) / scales.widths
@@ -31,7 +34,8 @@ def without_copies(sample: LocalData, scales: Scales) -> LocalData:
     """The distinct rows, in units of the typical weight. Only a spike is worth more than one."""
     rows, weights = _merged(sample)
     plain = sample.weights is None and len(rows) == sample.n_rows
-    if plain or len(rows) < 2 * _N_HEAVIEST or is_histogram(sample, scales):
+    lightest = sample.relative_weights().min()
+    if plain or len(rows) < 2 * _N_HEAVIEST or _fills_grid(rows, weights, lightest, scales):
         return sample
     ascending = np.sort(weights)[:-_N_HEAVIEST]
     ends = np.cumsum(ascending)

@@ -41,10 +41,10 @@ class Finder:
     def search(self, previous: Components | None = None) -> Found:
         """Components take the indices of known classes, or else of the `previous` ones."""
         winner = self._winner(None)
-        if self.effort and self.n_components > 1 and self._sample.n_rows < self.data.n_counted:
+        if self.effort and self.n_components > 1 and self._leaves_rows_out:
             gaussians = self.arena.components(winner).gaussians()
             if widened := with_rare_rows(self.arena.sample, self.data, gaussians):
-                self.arena = self._arena_on(widened)
+                self.arena = self._arena_on(widened, self.data)
                 winner = self._winner(with_outlier(self.arena, winner.groups.take(0), gaussians))
         if self.data.labels is not None:
             return self._labelled(winner)
@@ -76,15 +76,17 @@ class Finder:
         size = sample_size(self.family, self.n_components, self.data.n_features)
         return self.data.unlabelled().sample(size, self.rng)
 
+    @property
+    def _leaves_rows_out(self) -> bool:
+        return self._sample.n_rows < self.data.n_counted
+
     @cached_property
     def arena(self) -> Arena:
         sample = without_copies(self._sample, self.scales) if self.choose else self._sample
-        return self._arena_on(sample, complete=self._sample.n_rows == self.data.n_counted)
+        return self._arena_on(sample, self.data if self._leaves_rows_out else sample)
 
-    def _arena_on(self, sample: LocalData, *, complete: bool = False) -> Arena:
-        """A `complete` sample leaves none of the data out."""
+    def _arena_on(self, sample: LocalData, whole: Data) -> Arena:
         work = self.family.unshared.row_work(self.n_components, sample.n_features)
-        whole = sample if complete else self.data
         return Arena(sample, whole, self.family, self.scales, self.padding, work, self.tick)
 
     def _race(self) -> Race:
@@ -134,7 +136,7 @@ class Finder:
                     labels[indices],
                 )
             )
-        arena = self._arena_on(joined(data.context, *blocks))
+        arena = self._arena_on(joined(data.context, *blocks), data)
         seeded = arena.enter(arena.starter.around(means), hard=True)
         field = arena.revive(unlabelled.groups.take(0)) + seeded + seeded
         field = arena.advance(field, _SETTLING_STEPS // 2, np.array([False, False, True]))
