@@ -47,10 +47,10 @@ def cost(call, shape, model):
     return megabytes("VmHWM") - before, seconds, result if call == "fit" else model
 
 
-def first_fit(cache):
-    """Seconds to import Numba, get the kernel and fit a few rows with it."""
+def first_fit(cache, shape):
+    """Seconds to import Numba, get the kernel and fit. A large fit compiles both precisions."""
     os.environ.update(NUMBA_CACHE_DIR=cache, RGMM_KERNEL="numba")
-    return timing.timed(prepare("fit", QUICK, None))[0]
+    return timing.timed(prepare("fit", shape, None))[0]
 
 
 def measure(options):
@@ -70,10 +70,10 @@ def measure(options):
         for name, each in zip("ndK", grown, strict=False)
     ]
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (timing.isolated(first_fit, cache) for _ in range(2))
+        cold, warm = (timing.isolated(first_fit, cache, usual) for _ in range(2))
     return [
         report.table(["n", "d", "K", "Input, MB", *(f"`{call}`" for call in CALLS)], rows),
         f"Ten times the size multiplies the time by {', '.join(growth)} (geometric means). The "
-        f"first fit on the compiled kernel takes {cold:.1f} s with an empty cache, and "
-        f"{warm:.1f} s in later processes.",
+        f"first row's fit takes {cold:.1f} s with an empty kernel cache, as it compiles both "
+        f"precisions, and {warm:.1f} s as the first fit of a later process.",
     ]
