@@ -7,7 +7,7 @@ from pymanopt.optimizers import ConjugateGradient
 
 import rgmm
 from benchmarks import report, timing, workloads
-from rgmm.fitting.settling import SettlingSearcher
+from rgmm.fitting.solvers import StoppingSearcher
 
 TOLERANCE, N_STARTS = 1e-6, 5
 N_PATCHES = 10_000  # the paper has 200,000, on which its SGD takes minutes for each start
@@ -28,7 +28,7 @@ def solve(method, X, start, seed):
     """Evaluations of the cost and gradient, and the final cost."""
     problem = rgmm.GMMProblem(X, start.n_components, prior="paper")
     stop = {"min_cost_decrease": TOLERANCE, "min_gradient_norm": 0}
-    searcher = SettlingSearcher(problem, TOLERANCE, record=lambda cost: None)
+    searcher = StoppingSearcher(problem, TOLERANCE, record=lambda cost: None)
     optimizer = {
         "EM": rgmm.EM(**stop),
         "L-BFGS": rgmm.LBFGS.paper(**stop),

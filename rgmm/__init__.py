@@ -8,7 +8,8 @@ from rgmm.optimizers import LBFGS, SGD, FiniteSum, WolfeLineSearcher
 
 if TYPE_CHECKING:
     from rgmm.em import EM
-    from rgmm.estimator import GaussianMixture
+    from rgmm.estimator import GaussianMixture, StudentMixture
+    from rgmm.kernels import active_kernel
     from rgmm.mixture import Mixture
     from rgmm.prior import Prior
     from rgmm.problem import GMMProblem
@@ -25,7 +26,9 @@ __all__ = [
     "GaussianMixture",
     "Mixture",
     "Prior",
+    "StudentMixture",
     "WolfeLineSearcher",
+    "active_kernel",
     "select_n_components",
 ]
 
@@ -36,6 +39,8 @@ _HOMES = {
     "GaussianMixture": "estimator",
     "Mixture": "mixture",
     "Prior": "prior",
+    "StudentMixture": "estimator",
+    "active_kernel": "kernels",
     "select_n_components": "selection",
 }
 

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from rgmm import datasets, plot
 from rgmm.em import EM
-from rgmm.fitting.settling import SettlingSearcher
+from rgmm.fitting.solvers import StoppingSearcher
 from rgmm.optimizers import LBFGS, SGD, History, Iterate
 from rgmm.optimizers.types import Point
 from rgmm.problem import GMMProblem
@@ -28,7 +28,7 @@ def _run_conjugate_gradient(problem: GMMProblem, start: Point) -> tuple[Point, H
             bar.update()
 
         record(problem.cost(start))
-        searcher = SettlingSearcher(problem, _TOLERANCE, record)
+        searcher = StoppingSearcher(problem, _TOLERANCE, record)
         optimizer = ConjugateGradient(line_searcher=searcher, verbosity=0)
         return optimizer.run(problem, initial_point=start).point, history
 

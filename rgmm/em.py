@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rgmm.model.manifold import Parts
-from rgmm.model.posed import PosedProblem
+from rgmm.model.manifold import Point
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, check_start
+from rgmm.problem import em_step, has_em_step
 
 
 class EM(IterativeOptimizer):
@@ -15,9 +15,9 @@ class EM(IterativeOptimizer):
     It takes the stopping rules, `callback` and `progress` of the other optimizers.
     """
 
-    def _steps(self, run: Run, point: Parts) -> Iterator[Step]:
+    def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         problem = run.problem
-        if not (isinstance(problem, PosedProblem) and problem.has_em_step):
+        if not has_em_step(problem):
             raise ValueError(
                 "EM needs a GMMProblem with the analytic back end and no custom penalty, since "
                 "its step is a closed form. Use LBFGS instead."
@@ -28,4 +28,4 @@ class EM(IterativeOptimizer):
             if run.cost_calls == 1:
                 check_start(cost, gradient_norm)
             yield Step(point, cost, gradient_norm)
-            point = problem.place(problem.objective.em_step(problem.evaluate(point)))
+            point = em_step(problem, point)

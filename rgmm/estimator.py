@@ -1,52 +1,20 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimators. Their methods are in `rgmm.base`."""
 
-import math
-import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.optimizers.optimizer import Optimizer
-from scipy.special import logsumexp
-from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
-from rgmm.data.columns import allows_missing
-from rgmm.fitting import edits, streaming
-from rgmm.fitting.doubts import about_bound, doubts
-from rgmm.fitting.fitter import Fitter, Previous, estimator_generator, mean_log_density, numerics
-from rgmm.fitting.given import exact_attributes
-from rgmm.fitting.reports import Reporter
-from rgmm.fitting.settings import Settings
-from rgmm.fitting.streaming import Stream
-from rgmm.mixture import Mixture, mixture_of
-from rgmm.model.families import family_named
-from rgmm.model.frozen import Frozen, count_parameters
-from rgmm.model.parameters import Parameters
-from rgmm.model.scoring import log_likelihood, score_table
-from rgmm.model.training import training_data
+from rgmm.base import BaseMixture
 from rgmm.prior import Prior
 from rgmm.support.options import RandomState
 
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
-_PICKLE_VERSION = 2
-_ADDED_IN_VERSION_2 = {
-    "max_components": 50, "missing": "raise", "frozen": None, "half_life": None, "progress": False,
-}  # fmt: skip
-
-
-class GaussianMixture(DensityMixin, BaseEstimator):
+class GaussianMixture(BaseMixture):
     """A Gaussian mixture, in place of scikit-learn's.
 
     Args:
         n_components: K, or "auto" to choose it.
         covariance_type: "full", "tied", "diag" or "spherical".
+        noise: Add a uniform component for stray rows, which `predict` labels -1.
         tol: The fit has converged once an iteration changes the cost per row by less.
         reg_covar: Added to the diagonal of each covariance. Off by default: the prior does its
             job in any units.
@@ -62,7 +30,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         solver: "auto", "lbfgs", "cg", "sgd", "trust-regions", "em", or a pymanopt optimizer,
             which then stops by its own rules.
         prior: "auto", "paper", `None` or a `Prior`.
-        search_effort: Multiplies the work of the search for a good optimum. 0 is a single start.
+        search_effort: Multiplies the work of the search for a good optimum. 0 is a single start,
+            and 1000 the most.
         max_components: The largest K that "auto" may choose.
         missing: "marginalize" takes NaN, NA and masked values as missing; "raise" refuses them.
         frozen: The "weights", "means" or "covariances" to hold at their `*_init` values, as a
@@ -75,16 +44,34 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         mixture_: The fitted `Mixture`.
         n_components_: K.
         weights_, means_, covariances_, precisions_, precisions_cholesky_: As in scikit-learn.
+        noise_weight_, noise_bounds_: With `noise`, its weight and the (2, d) corners of its box.
         lower_bound_: The mean log-likelihood of the returned model on the training rows.
         lower_bounds_: The objective after each iteration, shifted to end at `lower_bound_`.
         converged_, n_iter_, n_features_in_, feature_names_in_: As in scikit-learn.
+    """
+
+
+class StudentMixture(BaseMixture):
+    """A mixture of Student's t distributions, for clusters with heavy tails or skew.
+
+    It has the arguments, methods and attributes of `GaussianMixture`. Its `covariances_` are scale
+    matrices: for ν > 2, a component's covariance is ν / (ν − 2) times its scale matrix.
+
+    Args:
+        degrees_of_freedom: ν, shared by all components: a number of at least 1, or "auto" to learn
+            it between 1 and 1000. The lower it is, the heavier the tails.
+
+    Attributes:
+        degrees_of_freedom_: The fitted ν.
     """
 
     def __init__(
         self,
         n_components: int | str = 1,
         *,
+        degrees_of_freedom: float | str = "auto",
         covariance_type: str = "full",
+        noise: bool = False,
         tol: float = 1e-6,
         reg_covar: float | None = None,
         max_iter: int = 1000,
@@ -107,358 +94,33 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         progress: bool = False,
         n_jobs: int | None = None,
     ) -> None:
-        self.n_components = n_components
-        self.covariance_type = covariance_type
-        self.tol = tol
-        self.reg_covar = reg_covar
-        self.max_iter = max_iter
-        self.n_init = n_init
-        self.init_params = init_params
-        self.weights_init = weights_init
-        self.means_init = means_init
-        self.precisions_init = precisions_init
-        self.random_state = random_state
-        self.warm_start = warm_start
-        self.verbose = verbose
-        self.verbose_interval = verbose_interval
-        self.solver = solver
-        self.prior = prior
-        self.search_effort = search_effort
-        self.max_components = max_components
-        self.missing = missing
-        self.frozen = frozen
-        self.half_life = half_life
-        self.progress = progress
-        self.n_jobs = n_jobs
-
-    weights_: np.ndarray
-    means_: np.ndarray
-    n_iter_: int
-
-    @property
-    def mixture_(self) -> Mixture:
-        """Built from the fitted attributes, so that it follows any edit of them."""
-        return mixture_of(self._model().parameters, getattr(self, "feature_names_in_", None))
-
-    @property
-    def n_components_(self) -> int:
-        check_is_fitted(self)
-        return len(self.weights_)
+        super().__init__(
+            n_components,
+            covariance_type=covariance_type,
+            noise=noise,
+            tol=tol,
+            reg_covar=reg_covar,
+            max_iter=max_iter,
+            n_init=n_init,
+            init_params=init_params,
+            weights_init=weights_init,
+            means_init=means_init,
+            precisions_init=precisions_init,
+            random_state=random_state,
+            warm_start=warm_start,
+            verbose=verbose,
+            verbose_interval=verbose_interval,
+            solver=solver,
+            prior=prior,
+            search_effort=search_effort,
+            max_components=max_components,
+            missing=missing,
+            frozen=frozen,
+            half_life=half_life,
+            progress=progress,
+            n_jobs=n_jobs,
+        )
+        self.degrees_of_freedom = degrees_of_freedom
 
     def __sklearn_is_fitted__(self) -> bool:
-        own = vars(self)
-        return (
-            "weights_" in own
-            and "means_" in own
-            and (edits.COVARIANCES in own or edits.ROOTS in own)
-        )
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "marginalize"
-        return tags
-
-    def fit(
-        self,
-        X: TableLike,
-        y: object = None,
-        sample_weight: ArrayLike | None = None,
-        *,
-        labels: ArrayLike | None = None,
-    ) -> "Self":
-        """Fit the mixture to the rows of `X`. An error leaves the estimator as it was.
-
-        Args:
-            y: Ignored, as in scikit-learn.
-            labels: Each row's component where it is known, and -1 elsewhere.
-        """
-        state, cautions = self._fitted(X, sample_weight, labels)
-        for caution in cautions:
-            warnings.warn(caution, stacklevel=2)
-        self.__dict__ = state
-        return self
-
-    def _fitted(
-        self,
-        X: TableLike,
-        sample_weight: ArrayLike | None,
-        labels: ArrayLike | None,
-        watch: Callable[[str], None] | None = None,
-    ) -> tuple[dict[str, object], list[Warning]]:
-        """The state after a fit, and what to warn of."""
-        settings = Settings.checked(vars(self), labelled=labels is not None)
-        if warm := settings.warm_start and self.__sklearn_is_fitted__():
-            settings = replace(settings, n_components=self._size_to_keep(settings), choose=False)
-        data = self._training_data(settings, X, sample_weight, labels, continued=warm)
-        if data.n_rows < 2:
-            raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
-        with numerics(), Reporter(settings, watch) as reporter:
-            fitter = Fitter(settings, data, reporter)
-            outcome = fitter.run(self._previous(settings, data) if warm else None)
-            cautions = list(doubts(settings, outcome, data, fitter.scales))
-        score, fit, stream = outcome.score, outcome.fit, Stream.after(settings, data, outcome)
-        bounds = [score + (fit.costs[-1] - cost) for cost in fit.costs[1:]]
-        report = {
-            "converged_": fit.converged,
-            "n_iter_": fit.n_iter,
-            "lower_bound_": score,
-            "lower_bounds_": bounds,
-        }
-        return self._state(settings, X, outcome.parameters, stream, report), cautions
-
-    def partial_fit(
-        self,
-        X: TableLike,
-        y: object = None,
-        sample_weight: ArrayLike | None = None,
-        *,
-        labels: ArrayLike | None = None,
-    ) -> "Self":
-        """Learn from one batch of any size, by Riemannian SGD.
-
-        Without a `half_life`, the stream must be shuffled. Its first rows are held, to search them
-        for a start, and then dropped. After `fit`, the stream continues from the fitted model.
-        """
-        settings, before = Settings.checked(vars(self), labelled=labels is not None), None
-        if started := self.__sklearn_is_fitted__():
-            self._size_to_keep(settings)
-            before = self._model().parameters.components
-        data = self._training_data(
-            settings, X, sample_weight, labels, continued=started, partial=True
-        )
-        earlier = self._remembered()
-        with numerics(), Reporter(settings) as reporter:
-            components, stream = earlier.learn(settings, before, data, reporter)
-            parameters = Parameters.of(components)
-            score = mean_log_density(parameters, data)
-        if stream.held is None and (earlier.held is not None or not started):  # K is now final
-            for caution in about_bound(settings, components):
-                warnings.warn(caution, stacklevel=2)
-        n_iter = vars(self).get("n_iter_", 0) + 1
-        report = {
-            "converged_": False,
-            "n_iter_": n_iter,
-            "lower_bound_": score,
-            "lower_bounds_": [score],
-        }
-        self.__dict__ = self._state(settings, None if started else X, parameters, stream, report)
-        return self
-
-    def _size_to_keep(self, settings: Settings) -> int:
-        """The fitted K, if the options allow it."""
-        size = len(self._model().gaussians.means)
-        if size > settings.n_components if settings.choose else size != settings.n_components:
-            raise ValueError(
-                f"{'max_components' if settings.choose else 'n_components'} is "
-                f"{settings.n_components}, but the fitted model to continue from has {size} "
-                "components. Start again from sklearn.base.clone(model)."
-            )
-        return size
-
-    def _remembered(self) -> Stream:
-        return Stream(**vars(self).get("_stream", {}))
-
-    def _training_data(
-        self,
-        settings: Settings,
-        X: TableLike,
-        sample_weight: ArrayLike | None,
-        labels: ArrayLike | None,
-        *,
-        continued: bool,
-        partial: bool = False,
-    ) -> Data:
-        _named_attributes(X)  # unusable names are refused before the work
-        return training_data(
-            self._table(X)[0] if continued else as_table(X, missing=settings.missing),
-            Columns(column_names(X), settings.missing),
-            settings.family,
-            settings.n_components,
-            settings.n_jobs,
-            sample_weight,
-            labels,
-            any_length=partial or settings.choose,
-        )
-
-    def _previous(self, settings: Settings, data: Data) -> Previous:
-        stream, parameters = self._remembered(), self._model().parameters
-        penalizer = stream.kept_penalizer(settings, parameters.components)
-        if stream.n_rows != data.n_rows or stream.fingerprint != mean_log_density(parameters, data):
-            penalizer = None
-        return Previous(parameters.components, penalizer, stream.searched)
-
-    def _state(
-        self,
-        settings: Settings,
-        X: TableLike | None,
-        parameters: Parameters,
-        stream: Stream,
-        report: dict[str, object],
-    ) -> dict[str, object]:
-        """All attributes, to be set in one step after everything that can fail."""
-        state = {**vars(self), **exact_attributes(parameters, settings), **report}
-        state["n_features_in_"] = parameters.components.means.shape[1]
-        if X is not None:
-            state.pop("feature_names_in_", None)
-            state.update(_named_attributes(X))
-        state["_watcher"] = edits.Watcher(
-            state, edits.COVARIANCES, None if settings.frozen else parameters
-        )
-        return {**state, "_stream": stream._asdict()}
-
-    def _model(self) -> edits.Model:
-        own = vars(self)
-        if not self.__sklearn_is_fitted__():
-            check_is_fitted(self)
-        if "_watcher" not in own:  # assembled by hand
-            self._watcher = edits.Watcher(own, edits.ROOTS)
-        return self._watcher.model(own, family_named(self.covariance_type))
-
-    def _table(self, X: TableLike) -> tuple[Table, Columns, edits.Model]:
-        model, columns = self._model(), Columns(column_names(X), allows_missing(self.missing))
-        table, d = as_table(X, missing=columns.missing), model.gaussians.means.shape[1]
-        # Checking names would take most of one row's time.
-        if hasattr(X, "columns") or "feature_names_in_" in vars(self):
-            validate_data(self, _columns_of(X, table.shape[1]), skip_check_array=True, reset=False)
-        if table.shape[1] != d:
-            raise ValueError(
-                f"X has {table.shape[1]} features, but GaussianMixture is expecting {d} features "
-                "as input. Pass the columns that it was fitted on."
-            )
-        return table, columns, model
-
-    def _score(self, wanted: str, X: TableLike) -> Table:
-        table, columns, model = self._table(X)
-        return score_table(model.gaussians, table, columns, wanted, self.n_jobs)
-
-    def fit_predict(
-        self,
-        X: TableLike,
-        y: object = None,
-        sample_weight: ArrayLike | None = None,
-        *,
-        labels: ArrayLike | None = None,
-    ) -> Table:
-        return self.fit(X, sample_weight=sample_weight, labels=labels).predict(X)
-
-    def predict(self, X: TableLike) -> Table:
-        """The most probable component of each row."""
-        return self._score("best", X)
-
-    def predict_proba(self, X: TableLike) -> Table:
-        """The probability of each component given each row."""
-        return self._score("shares", X)
-
-    def score_samples(self, X: TableLike) -> Table:
-        """The log-density of each row."""
-        return self._score("log_density", X)
-
-    def score(
-        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """The mean log-density."""
-        return self._mean_and_size(X, sample_weight)[0]
-
-    def bic(self, X: TableLike, sample_weight: ArrayLike | None = None) -> float:
-        """The Bayesian information criterion. Lower is better."""
-        mean, size = self._mean_and_size(X, sample_weight)
-        return -2 * mean * size + self._n_parameters() * math.log(size)
-
-    def aic(self, X: TableLike, sample_weight: ArrayLike | None = None) -> float:
-        """Akaike's information criterion. Lower is better."""
-        mean, size = self._mean_and_size(X, sample_weight)
-        return -2 * mean * size + 2 * self._n_parameters()
-
-    def _mean_and_size(self, X: TableLike, sample_weight: ArrayLike | None) -> tuple[float, float]:
-        table, columns, (_, gaussians) = self._table(X)
-        data = checked_data(table, columns, gaussians.row_work, self.n_jobs, sample_weight)
-        return log_likelihood(gaussians, data) / data.total, float(data.size)
-
-    def sample(
-        self, n_samples: int = 1, *, random_state: RandomState = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Rows and their components, grouped by component. The seed defaults to the model's."""
-        rng = estimator_generator(self.random_state if random_state is None else random_state)
-        rows, labels = self.mixture_.sample(n_samples, random_state=rng)
-        order = np.argsort(labels, kind="stable")
-        return rows[order], labels[order]
-
-    # scikit-learn does not publish the methods below, but libraries built on it call them.
-
-    def _n_parameters(self) -> int:
-        family, (n_components, d) = family_named(self.covariance_type), np.shape(self.means_)
-        return count_parameters(
-            family, n_components, d, Frozen.checked(self.frozen, family, n_components)
-        )
-
-    def _estimate_log_weights(self) -> np.ndarray:
-        return self._model().parameters.components.log_weights.copy()
-
-    def _estimate_weighted_log_prob(self, X: TableLike) -> np.ndarray:
-        return np.asarray(self._score("terms", X))
-
-    def _estimate_log_prob(self, X: TableLike) -> np.ndarray:
-        return self._estimate_weighted_log_prob(X) - self._estimate_log_weights()
-
-    def _estimate_log_prob_resp(self, X: TableLike) -> tuple[np.ndarray, np.ndarray]:
-        terms = self._estimate_weighted_log_prob(X)
-        log_density = logsumexp(terms, axis=1)
-        return log_density, terms - log_density[:, None]
-
-    def _e_step(self, X: TableLike) -> tuple[float, np.ndarray]:
-        log_density, log_shares = self._estimate_log_prob_resp(X)
-        return float(log_density.mean()), log_shares
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {**super().__getstate__(), "_rgmm_version": _PICKLE_VERSION}
-        if "_watcher" in state:
-            state["_source"] = state.pop("_watcher").source(state)
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("_rgmm_version")) > _PICKLE_VERSION:
-            raise ValueError(
-                f"This estimator was pickled in format {version} by a newer rgmm; this one reads "
-                f"up to format {_PICKLE_VERSION}. Upgrade rgmm."
-            )
-        if version == 1:
-            state = {**_ADDED_IN_VERSION_2, **state}
-            if edits.COVARIANCES in state:
-                state["_source"] = edits.COVARIANCES
-            if "_stream" in state:
-                state["_stream"] = streaming.migrated(state["_stream"])
-        if "_source" in state:
-            state["_watcher"] = edits.Watcher(state, state.pop("_source"))
-        super().__setstate__(state)
-
-
-def fit_quietly(
-    model: GaussianMixture,
-    X: TableLike,
-    sample_weight: ArrayLike | None,
-    watch: Callable[[str], None],
-) -> list[Warning]:
-    """Fit, and return the doubts about the answer. Catching warnings would not be thread-safe."""
-    model.__dict__, cautions = model._fitted(X, sample_weight, None, watch)  # noqa: SLF001
-    for caution in cautions:
-        if type(caution) is not UserWarning:
-            warnings.warn(caution, stacklevel=3)
-    return [caution for caution in cautions if type(caution) is UserWarning]
-
-
-def _named_attributes(X: TableLike) -> dict[str, object]:
-    """What scikit-learn notes of a frame's columns."""
-    if not hasattr(X, "columns"):
-        return {}
-    validate_data(probe := BaseEstimator(), _columns_of(X, len(X.columns)), skip_check_array=True)
-    return vars(probe)
-
-
-def _columns_of(X: TableLike, d: int) -> TableLike:
-    """Something from which scikit-learn can read the columns' names and number, and no values."""
-    if is_dask(X) and hasattr(X, "columns"):
-        import pandas
-
-        return pandas.DataFrame(columns=X.columns)
-    return X if hasattr(X, "columns") else np.empty((1, d))
+        return super().__sklearn_is_fitted__() and "degrees_of_freedom_" in vars(self)

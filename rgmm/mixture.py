@@ -1,5 +1,6 @@
-"""A fitted Gaussian mixture, as a plain immutable value."""
+"""A fitted mixture, as a plain immutable value."""
 
+import math
 import os
 from collections.abc import Iterable
 from functools import cached_property
@@ -8,19 +9,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm.data import Columns, Table, TableLike, as_table, column_names, is_dask, map_rows
+from rgmm.data import (
+    Columns,
+    Table,
+    TableLike,
+    as_table,
+    checked_data,
+    column_names,
+    is_dask,
+    map_rows,
+)
 from rgmm.data.columns import allows_missing
-from rgmm.model import naming, storage
+from rgmm.model import checks, grouping, naming, storage
+from rgmm.model.covariance_types import CovarianceType, covariance_type_named
+from rgmm.model.densities import density_with
 from rgmm.model.display import components_table
-from rgmm.model.families import Family, family_named
-from rgmm.model.forms import DENSE
 from rgmm.model.naming import ColumnList, Names
-from rgmm.model.parameters import Parameters, check_parameter, compact
+from rgmm.model.parameters import Parameters
 from rgmm.model.regression import Regression
 from rgmm.model.scoring import score_table
 from rgmm.support.extras import require
 from rgmm.support.memory import check_memory
-from rgmm.support.options import RandomState, check_count, check_flag, make_generator
+from rgmm.support.options import RandomState, check_count, check_flag, check_number, make_generator
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
@@ -40,6 +50,10 @@ class Mixture:
         covariances: Of shape (K, d, d), or in scikit-learn's shape for the `covariance_type`.
         covariance_type: "full", "tied", "diag" or "spherical".
         feature_names: One string for each column.
+        degrees_of_freedom: A finite number makes every component Student's t. The `covariances`
+            are then its scale matrices.
+        noise_weight, noise_bounds: The weight of one more, uniform component, and the (2, d) lower
+            and upper corners of its box. The `weights` then sum to 1 − `noise_weight`.
     """
 
     def __init__(
@@ -50,20 +64,35 @@ class Mixture:
         *,
         covariance_type: str = "full",
         feature_names: Iterable[str] | None = None,
+        degrees_of_freedom: float = math.inf,
+        noise_weight: float = 0.0,
+        noise_bounds: ArrayLike | None = None,
     ) -> None:
-        self._family = family_named(covariance_type)
-        self._parameters = Parameters.checked(self._family, weights, means, covariances)
-        self._names = naming.check_names(feature_names, self.n_features)
-        for array in self.weights, self.means, self._parameters.covariances:
+        kind, means = covariance_type_named(covariance_type), checks.check_means("means", means)
+        n_components, d = means.shape
+        noise = checks.check_noise(noise_weight, noise_bounds, d)
+        self._noise_weight = float(noise_weight)
+        self._weights = checks.check_weights("weights", weights, n_components, 1 - noise_weight)
+        given = checks.check_parameter("covariances", covariances)
+        if given.shape == (n_components, d, d) != kind.shape(n_components, d):
+            given = checks.compact(kind, given)
+        self._stack, factors = checks.check_matrices("covariances", given, kind, means.shape)
+        self._names = naming.check_names(feature_names, d)
+        log_weights = np.log(np.maximum(self._weights, 1e-300))
+        density = density_with(degrees_of_freedom)
+        self._parameters = Parameters(
+            kind, log_weights, means, factors, kind.invert(factors), density, noise
+        )
+        for array in self._weights, means, self._stack:
             array.flags.writeable = False
 
     @property
     def weights(self) -> np.ndarray:
-        return self._parameters.weights
+        return self._weights
 
     @property
     def means(self) -> np.ndarray:
-        return self._parameters.components.means
+        return self._parameters.means
 
     @property
     def covariances(self) -> np.ndarray:
@@ -72,17 +101,31 @@ class Mixture:
 
     @cached_property
     def _expanded(self) -> np.ndarray:
-        stack, d = self._parameters.covariances, self.n_features
+        d = self.n_features
         remedy = "Use mixture.to_sklearn().covariances_, which has the type's own shape."
         check_memory(8 * self.n_components * d * d, "Covariances of shape (K, d, d)", remedy)
-        dense = self._family.form.to_dense(stack)
+        dense = self._parameters.kind.to_dense(self._stack)
         dense = dense if len(dense) == self.n_components else dense.repeat(self.n_components, 0)
         dense.flags.writeable = False
         return dense
 
     @property
     def covariance_type(self) -> str:
-        return self._family.name
+        return self._parameters.kind.name
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Those of Student's t, or inf for a Gaussian."""
+        return self._parameters.density.degrees_of_freedom
+
+    @property
+    def noise_weight(self) -> float:
+        return self._noise_weight
+
+    @property
+    def noise_bounds(self) -> np.ndarray | None:
+        noise = self._parameters.noise
+        return None if noise is None else np.array([noise.low, noise.high])
 
     @property
     def feature_names(self) -> Names:
@@ -106,20 +149,43 @@ class Mixture:
         self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None
     ) -> Table:
         """Each row's log-density under each component, without its weight, of shape (n, K)."""
-        return self._score("terms", X, missing, n_jobs)
+        return self._score("log_joint", X, missing, n_jobs)
 
     def responsibilities(
         self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None
     ) -> Table:
-        """The probability of each component given each row, of shape (n, K)."""
-        return self._score("shares", X, missing, n_jobs)
+        """The probability of each component given each row: (n, K), and a last column for noise."""
+        return self._score("responsibilities", X, missing, n_jobs)
 
     def predict(self, X: TableLike, *, missing: str = "raise", n_jobs: int | None = None) -> Table:
-        """The most probable component of each row, of shape (n,)."""
-        return self._score("best", X, missing, n_jobs)
+        """The most probable component of each row, of shape (n,). Noise is −1."""
+        return self._score("predict", X, missing, n_jobs)
+
+    def group_components(
+        self,
+        X: TableLike,
+        *,
+        threshold: float = 0.05,
+        sample_weight: ArrayLike | None = None,
+        missing: str = "raise",
+    ) -> np.ndarray:
+        """The cluster of each component, of shape (K,) and numbered from 0.
+
+        A skewed or heavy-tailed cluster takes several components. Two clusters are merged while
+        the chance that a row of one is assigned to the other, on `X`, exceeds `threshold`.
+        """
+        check_number("threshold", threshold)
+        data = checked_data(*self._table(X, missing), None, sample_weight)
+        return grouping.group_components(self._parameters, data, threshold)
 
     def _score(self, wanted: str, X: TableLike, missing: str, n_jobs: int | None) -> Table:
-        X, components = naming.in_order(X, self._names), self._parameters.components
+        parameters = self._parameters
+        if wanted == "log_joint":  # without the weights
+            parameters = parameters._replace(log_weights=np.zeros(self.n_components), noise=None)
+        return score_table(parameters, *self._table(X, missing), wanted, n_jobs)
+
+    def _table(self, X: TableLike, missing: str) -> tuple[Table, Columns]:
+        X = naming.in_order(X, self._names)
         columns = Columns(self._names or column_names(X), allows_missing(missing))
         table = as_table(X, missing=columns.missing, columns=columns)
         if table.shape[1] != self.n_features:
@@ -127,8 +193,7 @@ class Mixture:
                 f"X has {table.shape[1]} columns, but the mixture has {self.n_features}. Pass "
                 "those it was fitted on, or take mixture.marginal(columns)."
             )
-        gaussians = components.gaussians(-components.log_weights if wanted == "terms" else 0.0)
-        return score_table(gaussians, table, columns, wanted, n_jobs)
+        return table, columns
 
     def impute(self, X: TableLike, *, as_frame: bool = False) -> TableLike:
         """A copy of `X` with each NaN, NA or masked value replaced by its mean given its row.
@@ -138,7 +203,7 @@ class Mixture:
         """
         check_flag("as_frame", as_frame)
         pandas = require("pandas", extra="dev", package="pandas") if as_frame else None
-        filled, own = np.asarray(self._score("filled", X, "marginalize", None)), column_names(X)
+        filled, own = np.asarray(self._score("impute", X, "marginalize", None)), column_names(X)
         if own and self._names and own != self._names:
             filled = filled[:, naming.positions(own, self._names, self.n_features)]
         if pandas is None:
@@ -149,43 +214,49 @@ class Mixture:
     def sample(
         self, n_samples: int = 1, *, random_state: RandomState = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Independent rows (n, d), and the component of each (n,)."""
-        rng, components = make_generator(random_state), self._parameters.components
-        size, factors = check_count("n_samples", n_samples), components.factors
-        labels = rng.choice(self.n_components, size, p=components.weights)
-        rows = rng.standard_normal((size, self.n_features))
-        for j, mean in enumerate(self.means):
-            noise = self._family.form.apply_to_rows(factors[j % len(factors)], rows[labels == j])
-            rows[labels == j] = mean + noise
+        """Independent rows (n, d), and the component of each (n,). Noise is −1."""
+        rng, size = make_generator(random_state), check_count("n_samples", n_samples)
+        kind, _, means, factors, _, density, noise = parameters = self._parameters
+        weights = np.exp(parameters.all_log_weights)
+        labels = rng.choice(len(weights), size, p=weights)
+        rows = rng.standard_normal((size, self.n_features)) * density.radii(size, rng)[:, None]
+        for j, mean in enumerate(means):
+            offsets = kind.apply_to_rows(factors[j % len(factors)], rows[labels == j])
+            rows[labels == j] = mean + offsets
+        if noise:
+            stray = labels == self.n_components
+            rows[stray], labels[stray] = rng.uniform(noise.low, noise.high, rows[stray].shape), -1
         return rows, labels
 
     def marginal(self, columns: ColumnList) -> "Mixture":
         """The mixture of these columns alone, in the order given."""
-        kept, family = self._positions(columns), self._family
-        covariances = family.unstack(family.form.select(self._parameters.covariances, kept))
-        means, names = self.means[:, kept], self._names_of(kept)
-        return Mixture(
-            self.weights, means, covariances, covariance_type=family.name, feature_names=names
+        kept, kind, bounds = self._positions(columns), self._parameters.kind, self.noise_bounds
+        stored = self._stored()._replace(
+            means=self.means[:, kept],
+            covariances=kind.unstack(kind.select(self._stack, kept)),
+            feature_names=self._names_of(kept),
+            noise_bounds=None if bounds is None else bounds[:, kept],
         )
+        return Mixture(**stored._asdict())
 
     def condition(self, columns: ColumnList, values: ArrayLike) -> "Mixture":
         """The mixture of the other columns, given that these `columns` hold `values`.
 
         A pandas Series of values is matched by name, if it and the mixture both have names.
         """
-        regression = Regression(self._parameters, self._positions(columns))
+        regression = Regression(self._parameters, self._stack, self._positions(columns))
         values = naming.values_in_order(values, self._names_of(regression.given))
-        known = np.atleast_1d(check_parameter("values", values))
+        known = np.atleast_1d(checks.check_parameter("values", values))
         if known.shape != regression.given.shape:
             raise ValueError(
                 f"values has shape {known.shape}; give one value for each of the "
                 f"{len(regression.given)} columns. For many rows, use conditional_mean."
             )
-        return mixture_of(Parameters.of(regression.at(known)), self._names_of(regression.rest))
+        return mixture_of(regression.at(known), self._names_of(regression.rest))
 
     def conditional_mean(self, columns: ColumnList, X: TableLike) -> Table:
         """Regression: the other columns' mean, for each row of `X`, which holds `columns`."""
-        regression = Regression(self._parameters, self._positions(columns))
+        regression = Regression(self._parameters, self._stack, self._positions(columns))
         names = self._names_of(regression.given)
         described = Columns(names or column_names(X), remedy=_IMPUTE_REMEDY)
         table = as_table(naming.in_order(X, names), columns=described)
@@ -194,7 +265,7 @@ class Mixture:
                 f"X has {table.shape[1]} columns; it must hold just the "
                 f"{len(regression.given)} that are given."
             )
-        like, work = np.empty((0, len(regression.rest))), self._family.row_work(*self.means.shape)
+        like, work = np.empty((0, len(regression.rest))), self._parameters.row_work
         return map_rows(table, described, regression.mean, like, work, None)
 
     def _positions(self, columns: ColumnList) -> np.ndarray:
@@ -222,8 +293,15 @@ class Mixture:
         """A fitted `sklearn.mixture.GaussianMixture` with these parameters."""
         from sklearn.mixture import GaussianMixture
 
+        if self.degrees_of_freedom < math.inf or self._parameters.noise:
+            raise ValueError(
+                "scikit-learn has neither Student's t nor a noise component, so it cannot hold "
+                "this mixture. Use the Mixture's own methods, or fit a plain GaussianMixture."
+            )
         model = GaussianMixture(self.n_components, covariance_type=self.covariance_type)
-        vars(model).update(self._parameters.attributes(), n_features_in_=self.n_features)
+        vars(model).update(fitted_arrays(self), n_features_in_=self.n_features)
+        # Its warm start looks for these, and a fresh model knows no likelihood to compare with.
+        vars(model).update(converged_=True, n_iter_=0, lower_bound_=-math.inf, lower_bounds_=[])
         if self._names is not None:
             model.feature_names_in_ = np.array(self._names, dtype=object)
         return model
@@ -242,11 +320,19 @@ class Mixture:
             raise storage.damaged(path, error) from None
 
     def _stored(self) -> storage.Stored:
-        covariances = self._family.unstack(self._parameters.covariances)
-        return storage.Stored(self.weights, self.means, covariances, self._family.name, self._names)
+        return storage.Stored(
+            self.weights,
+            self.means,
+            self._parameters.kind.unstack(self._stack),
+            self.covariance_type,
+            self._names,
+            self.degrees_of_freedom,
+            self.noise_weight,
+            self.noise_bounds,
+        )
 
     def __getstate__(self) -> dict[str, object]:
-        return self._stored()._asdict()
+        return self._stored().needed()
 
     def __setstate__(self, state: dict) -> None:
         Mixture.__init__(self, **state)
@@ -255,12 +341,11 @@ class Mixture:
         """Whether the two are one distribution, whatever their types and names."""
         if not isinstance(other, Mixture):
             return NotImplemented
-        if not (
-            np.array_equal(self.weights, other.weights) and np.array_equal(self.means, other.means)
-        ):
+        names = "weights", "means", "degrees_of_freedom", "noise_weight", "noise_bounds"
+        if not all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names):
             return False
-        if self._family.form is other._family.form:
-            return bool((self._parameters.covariances == other._parameters.covariances).all())
+        if self._stack.ndim == other._stack.ndim:
+            return bool((self._stack == other._stack).all())
         return np.array_equal(self.covariances, other.covariances)
 
     def __hash__(self) -> int:
@@ -270,31 +355,62 @@ class Mixture:
         weights = np.array2string(
             self.weights, max_line_width=400, precision=3, separator=", ", threshold=10, edgeitems=3
         )
-        kind = "" if self._family.augmented else f", covariance_type={self.covariance_type!r}"
-        sizes = f"n_components={self.n_components}, n_features={self.n_features}"
-        return f"Mixture({sizes}{kind}, weights={weights})"
+        facts = [f"n_components={self.n_components}", f"n_features={self.n_features}"]
+        if not self._parameters.kind.augmented:
+            facts.append(f"covariance_type={self.covariance_type!r}")
+        if self.degrees_of_freedom < math.inf:
+            facts.append(f"degrees_of_freedom={self.degrees_of_freedom:.3g}")
+        if self._parameters.noise:
+            facts.append(f"noise_weight={self.noise_weight:.3g}")
+        return f"Mixture({', '.join(facts)}, weights={weights})"
 
     def _repr_html_(self) -> str:
         return components_table(self._parameters, self._names)
 
 
-def mixture_of(parameters: Parameters, names: Iterable[str] | None) -> Mixture:
-    family, means = parameters.components.family, parameters.components.means
-    covariances = family.unstack(parameters.covariances)
+# The rest of the package reaches a mixture's private form through the functions below.
+# ruff: noqa: SLF001
+
+
+def mixture_of(
+    parameters: Parameters, names: Iterable[str] | None, covariances: ArrayLike | None = None
+) -> Mixture:
+    """The public form of these parameters. Pass `covariances` if they are known to the last bit."""
+    kind, noise = parameters.kind, parameters.noise
+    if covariances is None:
+        kind.factorize(stack := parameters.covariances)  # a failure here is not the user's input
+        covariances = kind.unstack(stack)
     return Mixture(
-        parameters.weights, means, covariances, covariance_type=family.name, feature_names=names
+        parameters.weights,
+        parameters.means,
+        covariances,
+        covariance_type=kind.name,
+        feature_names=names,
+        degrees_of_freedom=parameters.density.degrees_of_freedom,
+        noise_weight=math.exp(noise.log_weight) if noise else 0.0,
+        noise_bounds=noise and [noise.low, noise.high],
     )
 
 
-def parameters_for(mixture: Mixture, family: Family, names: Names) -> Parameters:
-    """The mixture in this family, which must allow it, with its columns in the order of `names`."""
-    known = mixture.feature_names
-    if names and known and names != known and sorted(names) == sorted(known):
-        mixture = mixture.marginal(names)
-    own = mixture._parameters  # noqa: SLF001  (this module's own class)
-    if own.components.family is family:
-        return own
-    if family.form is DENSE or own.components.family.form is DENSE:
-        return Parameters.checked(family, mixture.weights, mixture.means, mixture.covariances)
-    covariances = compact(family, own.covariances, family.form)  # with no d × d array
-    return Parameters.checked(family, mixture.weights, mixture.means, covariances)
+def parameters_of(mixture: Mixture, kind: CovarianceType | None = None) -> Parameters:
+    """The mixture's parameters, as those of another covariance type if `kind` allows them."""
+    own = mixture._parameters.kind
+    if kind is not None and kind is not own:
+        # Two diagonal types need no d × d array between them.
+        stack = mixture.covariances if kind.dense or own.dense else mixture._stack
+        changes = {"covariances": checks.compact(kind, stack), "covariance_type": kind.name}
+        mixture = Mixture(**mixture._stored()._asdict() | changes)
+    return mixture._parameters
+
+
+def fitted_arrays(mixture: Mixture) -> dict[str, np.ndarray]:
+    """Copies of the mixture's arrays, under the names of scikit-learn's fitted attributes."""
+    kind = mixture._parameters.kind
+    roots = checks.factors_of_inverses(kind, mixture._stack)
+    return {
+        "weights_": mixture.weights.copy(),
+        "means_": mixture.means.copy(),
+        "covariances_": kind.unstack(mixture._stack).copy(),
+        "precisions_cholesky_": kind.unstack(roots).copy(),
+        "precisions_": kind.unstack(kind.gram(roots)).copy(),
+    }

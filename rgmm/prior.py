@@ -7,12 +7,10 @@ from numpy.typing import ArrayLike
 
 from rgmm.data import Data
 from rgmm.data.scales import Scales
-from rgmm.model import linalg
-from rgmm.model.components import standard_components
-from rgmm.model.families import Family
-from rgmm.model.forms import DENSE
-from rgmm.model.objective import Objective
+from rgmm.model.covariance_types import FULL, CovarianceType
+from rgmm.model.parameters import Parameters
 from rgmm.model.penalizer import WEAK_ROWS, Penalizer
+from rgmm.model.statistics import Statistics
 from rgmm.support.options import as_unmasked, check_number
 
 
@@ -58,35 +56,35 @@ def check_prior(prior: object) -> None:
 
 def make_penalizer(
     prior: str | Prior | None,
-    family: Family,
+    kind: CovarianceType,
     n_components: int,
     data: Data,
     scales: Scales,
     *,
     ridge: float = 0.0,
-    padding: float = 0.0,
+    reg_covar: float = 0.0,
 ) -> Penalizer:
-    """The penalizer for one local fit. `ridge` and `padding` are the two forms of `reg_covar`."""
-    form, zeros, ones = family.form, np.zeros(data.n_features), np.ones(n_components)
-    flat = Penalizer(0.0, 0.0, 0 * ones, zeros, form.from_diagonal(zeros), zeros + ridge, padding)
+    """The penalizer for a fit without a search. `Penalizer` explains the last two arguments."""
+    zeros, ones = np.zeros(data.n_features), np.ones(n_components)
+    flat = Penalizer(0.0, 0.0, 0 * ones, zeros, kind.from_diagonal(zeros), zeros + ridge, reg_covar)
     if prior is None:
         return flat
     if isinstance(prior, Prior):
-        return _conjugate(prior, family, flat)
+        return _conjugate(prior, kind, flat, data.n_features)
     if prior == "paper":
-        mean, factor = _mean_and_factor(family, data, scales)
-        return flat._replace(rho=0.01, kappa=0.01, zeta=ones, mean=mean, root=0.1 * factor)
+        mean, covariance = _mean_and_covariance(kind, data, scales)
+        return flat._replace(rho=0.01, kappa=0.01, zeta=ones, mean=mean, scale=0.01 * covariance)
     rows = WEAK_ROWS * data.total / data.size  # weights that sum to 1 must not make it heavy
     # With the ridge inside Λ too, a flat direction has one variance in all components.
     # Otherwise it would be narrower in large ones, and they would swallow the small ones.
-    least = np.maximum(family.restrict(scales.floor * scales.observed), ridge + padding)
-    scale = family.restrict(form.scatter(scales.differences)) + form.from_diagonal(least)
-    root = np.sqrt(rows) * form.factor(form.inflate(scale))
-    return flat._replace(rho=rows, zeta=rows * ones, root=root, ridge=least - padding)
+    least = np.maximum(kind.restrict(scales.floor * scales.observed), ridge + reg_covar)
+    target = kind.restrict(kind.scatter(scales.differences)) + kind.from_diagonal(least)
+    scale = rows * kind.inflate(target)
+    return flat._replace(rho=rows, zeta=rows * ones, scale=scale, ridge=least - reg_covar)
 
 
-def _conjugate(prior: Prior, family: Family, flat: Penalizer) -> Penalizer:
-    d, n_components, form = len(flat.mean), len(flat.zeta), family.form
+def _conjugate(prior: Prior, kind: CovarianceType, flat: Penalizer, d: int) -> Penalizer:
+    n_components = len(flat.zeta)
     shapes: dict[str, list[tuple[int, ...]]] = {
         "scale": [(), (d,), (d, d)],
         "degrees_of_freedom": [()],
@@ -102,29 +100,33 @@ def _conjugate(prior: Prior, family: Family, flat: Penalizer) -> Penalizer:
     if prior.degrees_of_freedom < -d - 2:
         raise ValueError(f"The prior's degrees_of_freedom must be at least -(d + 2) = {-d - 2}.")
     scale = np.asarray(prior.scale, dtype=float)
-    try:
-        if scale.ndim < 2 and scale.min() < 0:
-            raise np.linalg.LinAlgError
-        root = linalg.semidefinite_root(scale) if scale.ndim == 2 else None
-    except np.linalg.LinAlgError:
-        raise ValueError("The prior's scale must be symmetric positive semidefinite.") from None
-    if root is None or form is not DENSE:
-        root = form.from_diagonal(np.sqrt(np.full(d, scale if root is None else scale.diagonal())))
-    n_means = n_components // family.n_covariances(n_components)  # each adds ½ log det Σ
+    if not _is_semidefinite(scale):
+        raise ValueError("The prior's scale must be symmetric positive semidefinite.")
+    scale = kind.from_dense(scale) if scale.ndim == 2 else kind.from_diagonal(np.full(d, scale))
+    n_means = n_components // kind.n_covariances(n_components)  # each adds ½ log det Σ
     return flat._replace(
         rho=float(prior.degrees_of_freedom) + d + 1 + n_means,
         kappa=float(prior.mean_precision),
         zeta=np.full(n_components, prior.weight_concentration, dtype=float) - 1,
         mean=np.full(d, prior.mean, dtype=float),
-        root=root,
+        scale=kind.symmetrize(scale),
     )
 
 
-def _mean_and_factor(family: Family, data: Data, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
-    """The data's mean and a factor of its covariance: one Gaussian, fitted in one pass."""
-    form, zeros = family.form, np.zeros(data.n_features)
-    flat = Penalizer(0.0, 0.0, zeros[:1], zeros, form.from_diagonal(zeros), zeros)
-    objective = Objective(data.unlabelled(), flat, data.total)
-    at = objective.evaluate(standard_components(family, 1, scales))
-    fitted = objective.em_step(at, np.full(1, 1e-16 * data.total))  # for constant columns
-    return fitted.means[0], fitted.factors[0]
+def _is_semidefinite(scale: np.ndarray) -> bool:
+    if scale.ndim < 2:
+        return bool(scale.min() >= 0)
+    units = np.sqrt(np.abs(scale.diagonal()))
+    units[units == 0] = 1
+    least = np.linalg.eigvalsh(scale / units / units[:, None])[0]
+    return FULL.is_symmetric(scale) and bool(least >= -1e-10 * len(scale))
+
+
+def _mean_and_covariance(
+    kind: CovarianceType, data: Data, scales: Scales
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of all the rows: one Gaussian, fitted in one pass."""
+    standard = Parameters.standard(kind, 1, scales)
+    moments = data.unlabelled().moments(standard)
+    rows = Statistics.of(standard, moments, 1e-16 * data.total)  # a constant column stays positive
+    return rows.means[0], rows.scatters[0] / rows.counts[0]

@@ -1,51 +1,143 @@
-"""Fitting a Gaussian mixture as a pymanopt problem. The formulas are in `rgmm.model`."""
+"""Hosseini and Sra's problem: the manifold, the penalized cost, and its gradient.
+
+With y = [x; 1], component j is one positive definite matrix S_j, and the weights α are the softmax
+of K − 1 logits and a zero. The cost is −L / n, where
+
+    L = Σ_i log Σ_j α_j q(y_i; S_j) + Σ_j [ζ log α_j − ½ ρ log det S_j − ½ tr(Ψ S_j⁻¹)].
+
+A pass over the rows gives each component's count N = Σ_i r_i and moments M = Σ_i r_i y_i y_iᵀ, for
+the responsibilities r. They come *whitened* by the Cholesky factor F of S, as M̃ = F⁻¹ M F⁻ᵀ, so
+that nothing cancels in any units. The Euclidean gradient of L is then
+
+    for S_j:      F⁻ᵀ G F⁻¹,  with  G = ½ (M̃ + Ψ̃ − (N + ρ) I)
+    for logit j:  N + ζ − (n + K ζ) α_j.
+
+`evaluate` computes L and the blocks of G that belong to the mean and to the covariance, which serve
+every covariance type and density. `rgmm.model.parametrizations` lays them out as a point is.
+"""
 
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
+from pymanopt.manifolds import Euclidean
 
-from rgmm.data import Columns, TableLike, as_table, column_names
+from rgmm.data import Columns, Data, Table, TableLike, as_table, column_names
 from rgmm.data.columns import allows_missing
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
-from rgmm.mixture import Mixture, mixture_of, parameters_for
-from rgmm.model.charts import make_chart
-from rgmm.model.components import standard_components
-from rgmm.model.families import family_named
-from rgmm.model.manifold import Parts
-from rgmm.model.objective import Objective
-from rgmm.model.parameters import Parameters
-from rgmm.model.posed import PosedProblem
+from rgmm.mixture import Mixture, mixture_of, parameters_of
+from rgmm.model import naming
+from rgmm.model.covariance_types import covariance_type_named
+from rgmm.model.densities import density_with
+from rgmm.model.frozen import Frozen
+from rgmm.model.manifold import MixtureManifold, Point
+from rgmm.model.noise import initial_noise
+from rgmm.model.parameters import Parameters, log_softmax
+from rgmm.model.parametrizations import Augmented, Gradient, Parametrization, Separate
+from rgmm.model.penalizer import Penalizer
+from rgmm.model.positive_definite import PositiveDefinite, PositiveNumbers
+from rgmm.model.statistics import Statistics, m_step
 from rgmm.model.training import training_data
+from rgmm.optimizers.schedules import ExponentialDecay
+from rgmm.optimizers.types import Coordinates, TangentVector
 from rgmm.prior import Prior, check_prior, make_penalizer
-from rgmm.search.initial import initial_components
-from rgmm.support import html
-from rgmm.support.options import (
-    RandomState,
-    check_choice,
-    check_count,
-    check_flag,
-    check_number,
-    make_generator,
-)
+from rgmm.search.initial_point import initial_parameters
+from rgmm.support import html, options
 
 
-class GMMProblem(PosedProblem):
+class Objective(NamedTuple):
+    """What defines the cost. `data` may be a sample or batch that stands for all n rows."""
+
+    data: Data
+    penalizer: Penalizer
+    n: float  # the total weight of the rows
+    frozen: Frozen | None = None
+    # With scikit-learn's `reg_covar`, EM's fixed point is the optimum of no cost. Holding this
+    # correction at its value near that point gives one, for the solvers that follow a gradient.
+    reg_covar_correction: np.ndarray | float | None = None
+
+
+class Evaluation(NamedTuple):
+    """The outcome of one pass over the rows."""
+
+    parameters: Parameters
+    corners: np.ndarray | None  # s, the last entry of each S
+    moments: tuple  # as from `rgmm.kernels.moments`
+    cost: float
+    gradient: Gradient  # of L
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.moments[1]
+
+
+def parametrize(origin: Parameters, frozen: Frozen | None) -> Parametrization:
+    """The product manifold for mixtures like `origin`, and the meaning of its points."""
+    kind, (K, d) = origin.kind, origin.means.shape
+    logits = Euclidean(len(origin.all_log_weights) - 1)
+    if kind.augmented and not frozen:
+        return Augmented(MixtureManifold([PositiveDefinite(d + 1, k=K), logits]), origin, None)
+    shape = kind.free_entries(origin.factors).shape
+    covariances = PositiveDefinite(d, k=shape[0]) if kind.dense else PositiveNumbers(*shape)
+    return Separate(MixtureManifold([Euclidean(K, d), covariances, logits]), origin, frozen)
+
+
+def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) -> Evaluation:
+    """The cost and the gradient of L, for the mixture `at` whose matrices have the corners s."""
+    data, penalizer, n, _, correction = objective
+    kind, W, rho, kappa = at.kind, at.whiteners, penalizer.rho, penalizer.kappa
+    zeta = at.and_noise(penalizer.zeta, penalizer.noise_zeta)
+
+    # log q is the log-density, plus a term that is 0 at s = 1, less ½ tr(R Σ⁻¹) for a ridge R.
+    corner_terms = 0.0 if s is None else at.density.log_generator(1 / s - 1, 0) - np.log(s) / 2
+    R = kind.gram(kind.scale_columns(W, np.sqrt(penalizer.added_variances)))
+    correction = penalizer.reg_covar_correction(at) if correction is None else correction
+    log_weights = at.log_weights + corner_terms + correction - kind.trace(R) / 2
+    moments = data.moments(at._replace(log_weights=log_weights))
+    log_likelihood, N, _, m, M, noise_count = moments  # m is the last column of M̃
+
+    # Ψ is the scatter Λ, and κ more rows at λ.
+    Psi = kind.congruence(W, penalizer.scale)
+    log_prior = zeta @ at.all_log_weights + (rho * kind.log_determinant(W)).sum()
+    if kappa:
+        lam = kind.apply(W, penalizer.mean - at.means)
+        m, Psi = m + kappa * lam, Psi + kappa * kind.pooled_outer(lam, lam)
+        log_prior += kappa * np.sum(corner_terms)
+    cost = -(log_likelihood + log_prior - kind.diagonal(Psi).sum() / 2) / n
+
+    G = M + Psi + kind.each(kind.pool(N)) * R
+    kind.diagonal(G)[...] -= (kind.pool(N) + rho)[:, None]
+    gradient = Gradient(m, G / 2, at.and_noise(N, noise_count) + zeta, N + kappa)
+    return Evaluation(at, s, moments, cost if np.isfinite(cost + G.sum()) else math.inf, gradient)
+
+
+def euclidean_gradient(manifold: MixtureManifold, point: Point, whitened: Point) -> Point:
+    """F⁻ᵀ G F⁻¹ for the matrices. The other parts are Euclidean already."""
+    (*means, G, logits), ops = whitened, manifold.matrices.ops
+    F_inverse = manifold.matrices.factorize(point[-2])[1]
+    return [*means, ops.congruence(ops.transpose(F_inverse), G), logits]
+
+
+class GMMProblem(pymanopt.Problem):
     """Minus the penalized log-likelihood per row, on SPD(d+1)^K × Euclidean(K−1).
 
     A point is `[matrices, logits]`. For the other covariance types it is
-    `[means, covariances, logits]`. It describes centred and scaled rows, so go through
-    `to_mixture` and `to_point`; the cost is in the data's own units.
+    `[means, covariances, logits]`. It describes the rows of `standardize(X)`, so go through
+    `to_mixture` and `to_point`; the cost is in the data's own units. All calls at one point share
+    one pass over the rows. A pickled problem is only for passing to another process.
 
     Args:
         X: Rows of shape (n, d): an array, memory map, DataFrame or Dask collection. It is not
             copied, and must not change while the problem is in use.
         n_components: K.
         covariance_type: "full", "tied", "diag" or "spherical".
+        degrees_of_freedom: A finite number makes every component Student's t.
+        noise: Add a uniform component on the rows' bounding box. It takes one more logit.
         prior: "auto", "paper", `None` or a `Prior`.
         sample_weight: One weight for each row; a weight of 2 is the row twice.
         reg_covar: Added to the diagonal of every covariance at the optimum.
@@ -56,12 +148,17 @@ class GMMProblem(PosedProblem):
         n_jobs: Threads for each pass. The default is every core.
     """
 
+    manifold: MixtureManifold
+    step_size = ExponentialDecay(0.7, 0.05)  # SGD's default; a preconditioned step of 1 is EM's
+
     def __init__(
         self,
         X: TableLike,
         n_components: int,
         *,
         covariance_type: str = "full",
+        degrees_of_freedom: float = math.inf,
+        noise: bool = False,
         prior: str | Prior | None = "auto",
         sample_weight: ArrayLike | None = None,
         reg_covar: float | None = None,
@@ -70,115 +167,261 @@ class GMMProblem(PosedProblem):
         backend: str = "analytic",
         n_jobs: int | None = None,
     ) -> None:
-        family, size = family_named(covariance_type), check_count("n_components", n_components)
-        check_choice("backend", backend, ("analytic", "autograd"))
+        kind, density = covariance_type_named(covariance_type), density_with(degrees_of_freedom)
+        size = options.check_count("n_components", n_components)
+        options.check_choice("backend", backend, ("analytic", "autograd"))
         check_prior(prior)
-        ridge = 0.0 if reg_covar is None else check_number("reg_covar", reg_covar)
+        ridge = 0.0 if reg_covar is None else options.check_number("reg_covar", reg_covar)
         if not (penalty is None or callable(penalty)):
             raise ValueError("penalty must be a function of (weights, means, covariances).")
         columns = Columns(column_names(X), allows_missing(missing))
         table = as_table(X, missing=columns.missing)
-        data = training_data(table, columns, family, size, n_jobs, sample_weight)
+        data = training_data(table, columns, kind, size, n_jobs, sample_weight)
         scales = Scales(data, size)
-        penalizer = make_penalizer(prior, family, size, data, scales, ridge=ridge)
+        origin = Parameters.standard(kind, size, scales)._replace(density=density)
+        if options.check_flag("noise", noise):
+            origin = origin.with_noise(initial_noise(data, scales))
+        penalizer = make_penalizer(prior, kind, size, data, scales, ridge=ridge)
         data.context.rows_read = 0
-        objective = Objective(data, penalizer, data.total)
-        self.__setstate__((objective, family.name, scales, penalty, backend == "analytic"))
+        self._set_up(Objective(data, penalizer, data.total), origin, scales, penalty, backend)
 
-    def __getstate__(self) -> tuple:
-        return self.objective, self.covariance_type, self._scales, self._penalty, self._analytic
+    def _set_up(
+        self,
+        objective: Objective,
+        origin: Parameters,
+        scales: Scales | None = None,  # given only with the standard origin
+        penalty: Callable[..., float] | None = None,
+        backend: str = "analytic",
+    ) -> None:
+        self._objective, self._origin, self._scales = objective, origin, scales
+        self._penalty, self._backend = penalty, backend
+        self._parametrization = parametrize(origin, objective.frozen)
+        self._recent: tuple[tuple[bytes, Evaluation], ...] = ()
+        self.n_components, self.n_features = origin.means.shape
+        self.covariance_type, self.n_terms = origin.kind.name, objective.data.n_rows
+        manifold = self._parametrization.manifold
+        cost = pymanopt.function.numpy(manifold)(lambda *point: self.cost(point))
+        super().__init__(manifold, cost, preconditioner=self._precondition)
 
-    def __setstate__(self, state: tuple) -> None:
-        objective, self.covariance_type, self._scales, self._penalty, self._analytic = state
-        family, n_components = family_named(self.covariance_type), len(objective.penalizer.zeta)
-        frame = standard_components(family, n_components, self._scales)
-        super().__init__(objective, make_chart(frame))
+    def __reduce__(self) -> tuple:
+        return _problem, (self._objective, self._origin, self._scales, self._penalty, self._backend)
 
-    @property
-    def has_em_step(self) -> bool:
-        return self._analytic and self._penalty is None
+    # These replace pymanopt's wrappers, which fail on a malformed point without naming the fault.
 
-    def to_mixture(self, point: Parts) -> Mixture:
+    def cost(self, point: Point) -> float:
+        self.manifold.check_shapes(point)
+        if not self.manifold.contains(point):
+            return math.inf
+        cost = self._evaluate(point).cost if self._backend == "analytic" else 0.0
+        cost += self._autograd.cost(point) if self._autograd else 0.0
+        return math.inf if math.isnan(cost) else float(cost)
+
+    def euclidean_gradient(self, point: Point) -> Point:
+        return euclidean_gradient(self.manifold, point, self._whitened_gradient(point))
+
+    def riemannian_gradient(self, point: Point) -> TangentVector:
+        """S ∇ S, which is F G Fᵀ: the Euclidean gradient's two inverses need not be formed."""
+        with np.errstate(all="ignore"):
+            return self.manifold.unwhiten(point, self._whitened_gradient(point))
+
+    def euclidean_hessian(self, point: Point, tangent_vector: Point) -> Point:
+        """The gradient's derivative by a complex step, which is exact and takes one pass."""
         self.manifold.check_point(point)
-        names = self.objective.data.context.columns.names
-        return mixture_of(Parameters.of(self.components(point)), names)
+        self.manifold.check_shapes(tangent_vector, "tangent vector")
+        terms = [self._autograd.euclidean_hessian(point, tangent_vector)] if self._autograd else []
+        if self._backend == "analytic":
+            moved = [x + 1e-30j * v for x, v in zip(point, tangent_vector, strict=True)]
+            whitened = self._pull_back(moved, self._pass(self._objective, moved))
+            terms.append(
+                [g.imag * 1e30 for g in euclidean_gradient(self.manifold, moved, whitened)]
+            )
+        return [sum(parts) for parts in zip(*terms, strict=True)]
+
+    def riemannian_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
+        hessian, gradient = self.euclidean_hessian(point, tangent_vector), self.euclidean_gradient
+        convert = self.manifold.euclidean_to_riemannian_hessian
+        return convert(point, gradient(point), hessian, tangent_vector)
+
+    def to_mixture(self, point: Point) -> Mixture:
+        self.manifold.check_point(point)
+        parameters = self._parametrization.parameters(point)[0]
+        return mixture_of(parameters, self._objective.data.context.columns.names)
 
     def to_point(self, mixture: Mixture) -> list[np.ndarray]:
+        """The point with this mixture's weights, means and covariances.
+
+        The density and the box of any noise component stay the problem's own.
+        """
         if not isinstance(mixture, Mixture):
             raise ValueError(f"to_point takes an rgmm.Mixture, not {type(mixture).__name__}.")
-        if mixture.means.shape != self.chart.frame.means.shape:
+        if mixture.means.shape != self._origin.means.shape:
             raise ValueError(
                 f"The mixture has {mixture.n_components} components in {mixture.n_features} "
                 f"dimensions, but the problem has {self.n_components} in {self.n_features}."
             )
-        names = self.objective.data.context.columns.names
-        return self.place(parameters_for(mixture, self.chart.family, names).components)
+        names, known = self._objective.data.context.columns.names, mixture.feature_names
+        if names and known and names != known and sorted(names) == sorted(known):
+            mixture = mixture.marginal(names)
+        parameters, noise = parameters_of(mixture, self._origin.kind), self._origin.noise
+        if parameters.noise and not noise:
+            raise ValueError("The mixture has a noise component. Pose the problem with noise=True.")
+        return self._point(parameters.with_noise(parameters.noise or noise))
+
+    def standardize(self, X: TableLike) -> Table:
+        """`X` centred and scaled by column: the rows that a point describes.
+
+        Write your own cost on `manifold` for these rows. Missing values stay NaN.
+        """
+        origin, names = self._standard_origin(), self._objective.data.context.columns.names
+        table = as_table(naming.in_order(X, names), missing=True)
+        if table.shape[1] != self.n_features:
+            raise ValueError(f"X has {table.shape[1]} columns; give the {self.n_features} posed.")
+        return (table - origin.means[0]) / origin.kind.diagonal(origin.factors)[0]
 
     def initial_point(
-        self, *, random_state: RandomState = None, n_candidates: int = 30, refine: bool = True
+        self,
+        *,
+        random_state: options.RandomState = None,
+        n_candidates: int = 30,
+        refine: bool = True,
     ) -> list[np.ndarray]:
         """The best of `n_candidates` k-means++ starts, on a sample if n is large.
 
         Args:
-            refine: Race it against the estimator's search, and then take steps of EM while they
+            refine: Let it compete in the estimator's search, and then take steps of EM while they
                 gain much, since a solver's first long steps could starve a component. Without
                 that, this is the paper's start.
         """
-        options = check_count("n_candidates", n_candidates), check_flag("refine", refine)
-        family, rng = self.chart.family, make_generator(random_state)
+        n_candidates = options.check_count("n_candidates", n_candidates)
+        refine, rng = options.check_flag("refine", refine), options.make_generator(random_state)
+        objective = self._objective
+        scales = self._scales or Scales(objective.data, self.n_components)
+
+        def em_step(sample: Data, start: Parameters) -> tuple[float, Callable[[], Parameters]]:
+            at = evaluate(objective._replace(data=sample), start)
+            return at.cost, lambda: maximize(objective, at)
+
         with single_threaded_blas(), np.errstate(all="ignore"):
-            return self.place(
-                initial_components(self.objective, family, self._scales, *options, rng)
+            arguments = objective.data, self._origin, scales, em_step, n_candidates, refine, rng
+            return self._point(initial_parameters(*arguments))
+
+    @property
+    def data_passes(self) -> float:
+        """Passes over X since the problem was built. A batch or sample counts as its share."""
+        return self._objective.data.context.rows_read / self.n_terms
+
+    # The optional members that SGD and L-BFGS look for; see docs/optimizers.md.
+
+    @property
+    def batch_size(self) -> int:
+        """SGD's default: enough rows for every covariance, and to outweigh a step's overhead."""
+        needed = 16 * self.n_components * (self._origin.kind.block_size(self.n_features) + 1)
+        return max(needed, min(self.n_terms // 32, 2**15), self._objective.data.min_batch_size)
+
+    def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
+        """Unbiased estimates of the cost and Riemannian gradient, from the rows at `indices`."""
+        batch = self._objective._replace(data=self._objective.data.batch(indices))
+        autograd, cost = self._autograd_part(batch), 0.0
+        self._check(point)
+        gradient = self.manifold.zero_vector(point)
+        if self._backend == "analytic":
+            at = self._pass(batch, point)
+            cost, gradient = at.cost, self.manifold.unwhiten(point, self._pull_back(point, at))
+        if autograd:
+            return cost + autograd.cost(point), gradient + autograd.riemannian_gradient(point)
+        return float(cost), gradient
+
+    def gradient_coordinates(self, point: Point) -> Coordinates:
+        return self.manifold.flatten(self._whitened_gradient(point))
+
+    def precondition_coordinates(self, point: Point, vector: Coordinates) -> Coordinates:
+        return self.manifold.flatten(self._em_step_lengths(point, self.manifold.unflatten(vector)))
+
+    def _precondition(self, point: Point, tangent_vector: Point) -> TangentVector:
+        self.manifold.check_shapes(point)
+        self.manifold.check_shapes(tangent_vector, "tangent vector")
+        return self.manifold.tangent(self._em_step_lengths(point, tangent_vector))
+
+    def _em_step_lengths(self, point: Point, vector: Point) -> Point:
+        """`vector` scaled as EM scales the gradient, but so that no empty component runs away."""
+        (data, penalizer, n, *_), kind = self._objective, self._origin.kind
+        prior_rows = np.max(penalizer.rho) / (self.n_components if kind.shared else 1)
+        damping = max(kind.rows_needed(self.n_features) / data.size, prior_rows / n)
+        weights = np.exp(log_softmax(point[-1])) + damping
+        return self._parametrization.precondition(point, vector, weights)
+
+    def _whitened_gradient(self, point: Point) -> Point:
+        self.manifold.check_shapes(point)
+        terms = (
+            [self._pull_back(point, self._evaluate(point))] if self._backend == "analytic" else []
+        )
+        if not self._autograd:
+            return terms[0]
+        self.manifold.check_point(point)
+        terms.append(self.manifold.whiten(point, self._autograd.riemannian_gradient(point)))
+        return [sum(parts) for parts in zip(*terms, strict=True)]
+
+    def _pull_back(self, point: Point, at: Evaluation) -> Point:
+        with np.errstate(all="ignore"):
+            parts = self._parametrization.pull_back(point, at.gradient)
+            return [part / -self._objective.n for part in parts]
+
+    def _evaluate(self, point: Point) -> Evaluation:
+        """The pass at a point. The last two are remembered by value, as users edit in place."""
+        key = _key(point)
+        for known, at in self._recent:
+            if known == key:
+                return at
+        self._check(point)
+        self._recent = ((key, self._pass(self._objective, point)), *self._recent[:1])
+        return self._recent[0][1]
+
+    def _pass(self, objective: Objective, point: Point) -> Evaluation:
+        with np.errstate(all="ignore"):  # a trial point that overflows has an infinite cost
+            return evaluate(objective, *self._parametrization.parameters(point))
+
+    def _check(self, point: Point) -> None:
+        self.manifold.check_shapes(point)
+        if not self.manifold.contains(point):
+            self.manifold.check_point(point)  # it names the fault
+
+    def _point(self, parameters: Parameters, corners: np.ndarray | None = None) -> list[np.ndarray]:
+        point = self._parametrization.point(parameters, corners)
+        if not self.manifold.contains(point):  # a narrow component far away was lost in the sum
+            self._origin.kind.inflate(point[-2])
+        return point
+
+    def _point_of(self, at: Evaluation) -> Point:
+        """The point of a pass that has been made already."""
+        point = self._point(at.parameters, at.corners)
+        self._recent = ((_key(point), at), *self._recent[:1])
+        return point
+
+    def _standard_origin(self) -> Parameters:
+        if self._scales is None:
+            raise ValueError(
+                "The estimator's problem has coordinates of its own for each component, so no "
+                "rows fit them all. Build a GMMProblem from X."
             )
-
-    def _inner_cost(self, point: Parts) -> float:
-        cost = super()._inner_cost(point) if self._analytic else 0.0
-        cost += float(self._autograd.cost(point)) if self._autograd else 0.0
-        return math.inf if math.isnan(cost) else cost
-
-    def _estimate(self, batch: Objective, point: Parts) -> tuple[float, Parts]:
-        cost, gradient = super()._estimate(batch, point) if self._analytic else (0.0, None)
-        if (autograd := self._autograd_part(batch)) is not None:
-            cost += float(autograd.cost(point))
-            return cost, self._plus(point, gradient, autograd.riemannian_gradient(point))
-        assert gradient is not None
-        return cost, gradient
-
-    def _whitened_gradient(self, point: Parts) -> Parts:
-        if not self._autograd:
-            return super()._whitened_gradient(point)
-        self.manifold.check_point(point)
-        parts = super()._whitened_gradient(point) if self._analytic else None
-        return self._plus(point, parts, self._autograd.riemannian_gradient(point))
-
-    def _whitened_hessian(self, point: Parts, vector: Parts) -> Parts:
-        if not self._autograd:
-            return super()._whitened_hessian(point, vector)
-        self.manifold.check_point(point)
-        parts = super()._whitened_hessian(point, vector) if self._analytic else None
-        return self._plus(point, parts, self._autograd.riemannian_hessian(point, vector))
-
-    def _plus(self, point: Parts, whitened: Parts | None, tangent_vector: Parts) -> Parts:
-        parts = self.manifold.whiten(point, tangent_vector)
-        return parts if whitened is None else list(map(np.add, whitened, parts))
+        return self._origin
 
     @cached_property
     def _autograd(self) -> pymanopt.Problem | None:
-        return self._autograd_part(self.objective)
+        return self._autograd_part(self._objective)
 
     def _autograd_part(self, objective: Objective) -> pymanopt.Problem | None:
         """The part of the cost that autograd differentiates: the penalty, the rest, or both."""
-        if self.has_em_step:
+        if self._backend == "analytic" and self._penalty is None:
             return None
-        from rgmm.model import reference
+        from rgmm.model.autograd_cost import Traced, negative_log_posterior, penalty_cost
 
-        terms = [] if self._analytic else [reference.make_cost(objective, self.chart)]
-        if self._penalty is not None:
-            terms.append(lambda *at: self._penalty(*reference.mixture_parameters(self.chart, at)))
+        terms = [] if self._penalty is None else [penalty_cost(self._penalty, self._origin)]
+        if self._backend == "autograd":
+            terms.append(negative_log_posterior(objective.data, objective.penalizer, self._origin))
 
         @pymanopt.function.autograd(self.manifold)
-        def cost(*point: reference.Traced) -> reference.Traced:
-            return sum(term(*point) for term in terms) / objective.total
+        def cost(*point: Traced) -> Traced:
+            return sum(term(*point) for term in terms) / objective.n
 
         return pymanopt.Problem(self.manifold, cost)
 
@@ -186,13 +429,55 @@ class GMMProblem(PosedProblem):
         return f"GMMProblem({', '.join(f'{k}={v!r}' for k, v in self._facts().items())})"
 
     def _repr_html_(self) -> str:
-        rows = [(name, str(value)) for name, value in self._facts().items()]
-        return html.table(
-            "GMMProblem", (), [*rows, ("manifold dimension", f"{self.manifold.dim:.0f}")]
-        )
+        facts = self._facts() | {"manifold dimension": f"{self.manifold.dim:.0f}"}
+        return html.table("GMMProblem", (), [(name, str(value)) for name, value in facts.items()])
 
     def _facts(self) -> dict[str, object]:
         names = "n_components", "covariance_type", "n_features", "n_terms"
-        return {name: getattr(self, name) for name in names} | {
-            "data_passes": round(self.data_passes, 2)
-        }
+        facts = {name: getattr(self, name) for name in names}
+        if (nu := self._origin.density.degrees_of_freedom) < math.inf:
+            facts["degrees_of_freedom"] = nu
+        if self._origin.noise:
+            facts["noise"] = True
+        return facts | {"data_passes": round(self.data_passes, 2)}
+
+
+# EM and the estimator reach a problem's private state through the functions below.
+# ruff: noqa: SLF001
+
+
+def pose(objective: Objective, start: Evaluation) -> tuple[GMMProblem, Point]:
+    """The problem whose origin is an evaluated start, and the point of that start."""
+    problem = _problem(objective, start.parameters)
+    return problem, problem._point_of(start)
+
+
+def evaluation_at(problem: GMMProblem, point: Point) -> Evaluation:
+    return problem._evaluate(point)
+
+
+def maximize(objective: Objective, at: Evaluation) -> Parameters:
+    """The M-step that follows a pass."""
+    rows = Statistics.of(at.parameters, at.moments, 1e-12 * objective.n / objective.data.n_rows)
+    return m_step(rows, objective.penalizer, at.parameters, objective.frozen)
+
+
+def has_em_step(problem: object) -> bool:
+    return isinstance(problem, GMMProblem) and not problem._autograd
+
+
+def em_step(problem: GMMProblem, point: Point) -> Point:
+    """The point after one step of EM. Its pass uses the new parameters before any rounding."""
+    objective = problem._objective
+    with np.errstate(all="ignore"):
+        return problem._point_of(evaluate(objective, maximize(objective, problem._evaluate(point))))
+
+
+def _problem(*state: object) -> GMMProblem:
+    problem = object.__new__(GMMProblem)
+    problem._set_up(*state)  # type: ignore[arg-type]
+    return problem
+
+
+def _key(point: Point) -> bytes:
+    return b"".join([part.tobytes() for part in point])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import reprlib
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,14 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from rgmm.base import fit_quietly
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
 from rgmm.data.columns import allows_missing
-from rgmm.estimator import GaussianMixture, fit_quietly
-from rgmm.fitting.fitter import estimator_generator
-from rgmm.mixture import parameters_for
-from rgmm.model.families import family_named
+from rgmm.estimator import GaussianMixture
+from rgmm.fitting.fit import estimator_generator
+from rgmm.mixture import parameters_of
+from rgmm.model.covariance_types import covariance_type_named
 from rgmm.model.frozen import Frozen, count_parameters
-from rgmm.model.scoring import log_likelihood
+from rgmm.model.scoring import mean_log_density
 from rgmm.support import html
 from rgmm.support.options import (
     RandomState,
@@ -32,6 +34,7 @@ from rgmm.support.options import (
 
 CRITERIA = ("bic", "aic", "icl", "held-out")
 _MAX_SHOWN_ROWS = 40
+_MAX_CANDIDATES = 10_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,28 +93,32 @@ def select_n_components(
     """
     check_choice("criterion", criterion, CRITERIA)
     check_unmasked("candidates", candidates)
-    if not isinstance(candidates, Iterable) or not (sizes := list(candidates)):
-        raise ValueError(f"candidates must list values of K, as range(1, 9); got {candidates!r}.")
+    listed = isinstance(candidates, Iterable)
+    sizes = list(itertools.islice(candidates, _MAX_CANDIDATES + 1)) if listed else []
+    if not 0 < len(sizes) <= _MAX_CANDIDATES:
+        raise ValueError(
+            f"candidates must list from 1 to {_MAX_CANDIDATES:,} values of K, as range(1, 9) does; "
+            f"got {reprlib.repr(candidates)}."
+        )
     sizes = sorted({check_count("Each candidate", size) for size in sizes})
     several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
     names = list(covariance_type) if several else [covariance_type]
-    families = list(dict.fromkeys(map(family_named, names)))
-    if not families:
+    kinds = list(dict.fromkeys(map(covariance_type_named, names)))
+    if not kinds:
         raise ValueError("covariance_type is an empty list. Name at least one type.")
     if criterion != "held-out" and held_out_fraction is not None:
         raise ValueError("held_out_fraction applies only to criterion='held-out'.")
     columns = Columns(column_names(X), allows_missing(options.get("missing", "raise")))
     table = as_table(X, missing=columns.missing)
-    work = max(family.row_work(sizes[-1], table.shape[1]) for family in families)
-    data = checked_data(table, columns, work, options.get("n_jobs"), sample_weight)
+    data = checked_data(table, columns, options.get("n_jobs"), sample_weight)
     if criterion == "held-out":
         training, testing = _split(
             data, 0.2 if held_out_fraction is None else held_out_fraction, random_state
         )
 
-    plan = [(family.name, size) for family in families for size in sizes]
+    plan = [(kind.name, size) for kind in kinds for size in sizes]
     rows: list[dict[str, object]] = []
-    best, doubts = None, []
+    best, cautions = None, []
     hidden = not check_flag("progress", progress)
     with tqdm(total=len(plan), desc="select", miniters=0, smoothing=0, disable=hidden) as bar:
         for name, size in reversed(plan):  # the largest is the first to be refused
@@ -127,11 +134,11 @@ def select_n_components(
             rows.insert(0, row)
             loss = row[criterion] * (-1 if criterion == "held-out" else 1)
             if best is None or loss <= best[0]:
-                best, doubts = (loss, model), messages
+                best, cautions = (loss, model), messages
             bar.update()
     assert best is not None
-    for doubt in doubts:  # a sweep is meant to try poor sizes, so only the winner's are news
-        warnings.warn(doubt, stacklevel=2)
+    for caution in cautions:  # a sweep is meant to try poor sizes, so only the winner's are news
+        warnings.warn(caution, stacklevel=2)
     return Selection(
         best[1], {name: np.array([row[name] for row in rows]) for name in rows[0]}, criterion
     )
@@ -143,14 +150,12 @@ def _show_step(bar: tqdm, model: str, steps: Iterator[int], stage: str) -> None:
 
 
 def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
-    mixture = model.mixture_
-    family = family_named(mixture.covariance_type)
-    gaussians = parameters_for(mixture, family, None).components.gaussians()
-    frozen = Frozen.checked(model.frozen, family, mixture.n_components)
-    n_parameters = count_parameters(family, mixture.n_components, mixture.n_features, frozen)
+    parameters = parameters_of(model.mixture_)
+    frozen = Frozen.checked(model.frozen, parameters.kind, len(parameters.means))
+    n_parameters = count_parameters(parameters, frozen)
     deviance, charge = -2 * model.lower_bound_ * data.size, n_parameters * math.log(data.size)
     # ICL is BIC with each row's likelihood completed by its most probable component.
-    completed = log_likelihood(gaussians, data, completed=True) * data.size / data.total
+    completed = mean_log_density(parameters, data, completed=True) * data.size
     return {
         "n_components": model.n_components,
         "log_likelihood": model.lower_bound_,

@@ -106,7 +106,7 @@ def assert_same_mixture(a, b, atol):
 
 def random_tangent(manifold, point, rng):
     parts = [rng.normal(size=part.shape) for part in point]
-    parts[-2] = 2 * manifold.matrices.form.symmetrize(parts[-2])
+    parts[-2] = 2 * manifold.matrices.ops.symmetrize(parts[-2])
     vector = manifold.unwhiten(point, parts)
     return vector / manifold.norm(point, vector)
 

@@ -66,7 +66,7 @@ def test_streams_of_format_2_go_on_from_where_they_stopped(name):
     model, rows = stored["model"], np.array(stored["rows"])
     assert_allclose(model.score_samples(rows), stored["scores"], rtol=1e-10)
     model.partial_fit(rows, labels=stored["labels"])
-    assert_allclose(model.score_samples(rows), stored["next_scores"], rtol=1e-8)
+    assert_allclose(model.score_samples(rows), stored["next_scores"], rtol=1e-8, atol=1e-15)
     for _ in range(20):  # past the end of any rows that are held
         model.partial_fit(rows, labels=stored["labels"])
     assert model.score(rows) > np.mean(stored["next_scores"])

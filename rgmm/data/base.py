@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rgmm import kernels
 from rgmm.data import local
 from rgmm.data.columns import Columns
-from rgmm.data.members import Members, top_two
-from rgmm.kernels import Block, Gaussians, Kernel, Moments, Quadratics
+from rgmm.kernels import Block, Parameters
+from rgmm.support.options import as_unmasked
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 class Context:
     """What a data set shares with its samples and batches."""
 
-    kernel: Kernel
     n_threads: int
     columns: Columns
     rows_read: int = 0
@@ -35,6 +35,7 @@ class Data(abc.ABC):
     """
 
     min_batch_size = 1
+    single = False  # whether the kernel may compute moments in single precision
 
     def __init__(
         self,
@@ -71,13 +72,12 @@ class Data(abc.ABC):
         return self.n_rows if self.weights is None else max(self.weights.sum(), self.n_counted)
 
     @cached_property
-    def worth(self) -> float:
-        """The size that the search trusts: whole counts over the lightest, or else Kish's size."""
+    def effective_size(self) -> float:
+        """The rows that the search trusts: whole counts over the lightest, or else Kish's size."""
         if self.weights is None:
             return self.n_rows
-        counts = self.weights / (
-            lightest := self.weights.min(where=self.weights > 0, initial=np.inf)
-        )
+        lightest = self.weights.min(where=self.weights > 0, initial=np.inf)
+        counts = self.weights / lightest
         for each in counts, self.weights:
             if lightest > 1e-9 * self.weights.max() and np.abs(each - np.rint(each)).max() < 1e-6:
                 return float(counts.sum())
@@ -88,18 +88,19 @@ class Data(abc.ABC):
         """Weights with a mean of 1."""
         return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
 
-    def moments(self, gaussians: Gaussians) -> Moments:
-        function = _free_moments if self.labels is None else _moments
-        sums = self.fold(function, self.context.kernel, gaussians, work=gaussians.row_work)
-        return self._scaled(sums)
+    def moments(self, parameters: Parameters) -> tuple:
+        """One pass: the sums of `kernels.moments` over all rows."""
+        options = parameters, self.single, self.labels is not None
+        return self.scaled(self.fold(_moments, *options, work=self.row_work(parameters)))
 
-    def moment_derivatives(self, gaussians: Gaussians, change: Quadratics) -> Moments:
-        arguments = self.context.kernel, gaussians, change
-        return self._scaled(self.fold(_moment_derivatives, *arguments, work=gaussians.row_work))
+    def row_work(self, parameters: Parameters) -> int:
+        n_matrices = len(parameters.whiteners) if parameters.whiteners.ndim == 3 else 0
+        return kernels.row_work(*parameters.means.shape, n_matrices) // (1 + self.single)
 
-    def _scaled(self, sums: tuple) -> Moments:
+    def scaled(self, sums: tuple) -> tuple:
+        """The sums of a pass times `scale`. This also counts the pass."""
         self.context.rows_read += self.n_rows
-        return Moments(*(sums if self.scale == 1 else [self.scale * each for each in sums]))
+        return sums if self.scale == 1 else tuple(self.scale * each for each in sums)
 
     def standing_for(self, total: float) -> "Self":
         """The same rows, scaled to this total weight."""
@@ -114,7 +115,11 @@ class Data(abc.ABC):
 
     def batch(self, indices: np.ndarray) -> "Data":
         """These rows, standing for all rows as if they were drawn uniformly."""
-        indices = np.sort(indices)
+        rows, n = as_unmasked("indices", indices), self.n_rows
+        integers = rows.ndim == 1 and rows.size and rows.dtype.kind in "iu"
+        if not (integers and -n <= rows.min() <= rows.max() < n):
+            raise ValueError(f"indices must list one or more row numbers below {n}; got {rows}.")
+        indices = np.sort(rows.astype(np.intp) % n)
         weights = None if self.weights is None else self.weights[indices]
         return self.take(indices, weights, self.scale * self.n_rows / len(indices))
 
@@ -131,7 +136,8 @@ class Data(abc.ABC):
         """At most `size` rows in memory, standing for all rows."""
         sample = self.fetch(*self.draw(size, rng))
         if self.weights is not None:  # drawing a heavy row many times adds no information
-            sample.worth = self.worth if self.n_counted <= size else min(size, self.worth)
+            limit = np.inf if self.n_counted <= size else size
+            sample.effective_size = min(limit, self.effective_size)
         return sample
 
     def draw(
@@ -170,10 +176,10 @@ class LocalData(Data):
     def gather(self, indices: np.ndarray) -> np.ndarray:
         return local.as_floats(self.rows[indices])
 
-    def members(self, gaussians: Gaussians) -> Members:
-        return Members.join(
-            self.fold(top_two, self.context.kernel, gaussians, work=gaussians.row_work)
-        )
+    def top_two(self, parameters: Parameters) -> tuple[np.ndarray, ...]:
+        """`kernels.top_two` of all rows."""
+        (parts,) = self.fold(_top_two, parameters, work=self.row_work(parameters))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def weighted_block(self) -> Block:
         """The rows with the scale folded into their weights, and a label for each."""
@@ -184,19 +190,15 @@ class LocalData(Data):
 
 def joined(context: Context, *blocks: Block) -> LocalData:
     """Blocks that all have weights and labels, as one source."""
-    rows, weights, labels = map(np.concatenate, zip(*(block[:3] for block in blocks), strict=True))
+    rows, weights, labels = map(np.concatenate, zip(*blocks, strict=True))
     return LocalData(Block(rows, weights, labels if labels.max() >= 0 else None), 1.0, context)
 
 
-def _moments(block: Block, kernel: Kernel, gaussians: Gaussians) -> Moments:
-    return kernel.moments(block, gaussians)
+def _moments(block: Block, parameters: Parameters, single: bool, labelled: bool) -> tuple:
+    block = block if labelled or block.labels is None else block._replace(labels=None)
+    return kernels.moments(block, parameters, single=single)
 
 
-def _free_moments(block: Block, kernel: Kernel, gaussians: Gaussians) -> Moments:
-    return kernel.moments(Block(block.rows, block.weights), gaussians)
-
-
-def _moment_derivatives(
-    block: Block, kernel: Kernel, gaussians: Gaussians, change: Quadratics
-) -> Moments:
-    return kernel.moment_derivatives(block, gaussians, change)
+def _top_two(block: Block, parameters: Parameters) -> tuple[list]:
+    """In a list, which folding concatenates."""
+    return ([kernels.top_two(block.rows, parameters)],)

@@ -22,8 +22,8 @@ def fold(
     whole: Block, function: Callable[..., tuple], arguments: tuple, work: int, n_threads: int
 ) -> tuple:
     def visit(span: slice) -> tuple:
-        block = whole.take(span)
-        return function(block._replace(rows=as_floats(block.rows)), *arguments)
+        rows, weights, labels = whole.take(span)
+        return function(Block(as_floats(rows), weights, labels), *arguments)
 
     return visit_blocks(visit, whole.rows, work, n_threads)
 

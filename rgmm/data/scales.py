@@ -7,6 +7,7 @@ These estimates are local and robust, use no seed, and follow any shift or resca
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import cdist
 
 from rgmm.data.base import Data
@@ -16,19 +17,22 @@ _SAMPLE_ROWS, _MAX_SAMPLE_ROWS = 512, 4096
 _NEIGHBOUR_ROWS, _MAX_NEIGHBOUR_ROWS = 128, 512
 _RARE_VALUES = 32  # a column with fewer in the sample is looked through in full
 _MIN_LATTICE_VALUES = 8  # fewer could be evenly spaced by chance
+_MIN_GRID_VALUES = 5
 _FLOOR = 1e-4  # the smallest standard deviation, as a share of the column's width
 _STEP_FLOOR = 1e-3  # the same, of its step: integers get scikit-learn's default ridge
 _MIN_WIDTH = 1e-140
 
 
 class Scales:
-    """Attributes:
+    """The location, width and rounding of each column.
+
+    Attributes:
     centre: Each column's median.
     widths: Each column's typical span over a quarter of a cluster's distinct values, or 1
         for a column that is constant up to round-off.
     floor: Variances below which a direction counts as flat.
-    blur: The variance that rounding took from each column: step² / 12, or else the floor.
-    gridded: Whether every column lies on a lattice, as in a histogram.
+    rounding_variances: What rounding took from each column: its least step² / 12, or the floor.
+    on_lattice: Whether every column lies on a lattice, as in a histogram.
     observed: The share of each column's values that are not missing.
     tied: The share of each column's values that equal another.
     """
@@ -56,6 +60,8 @@ class Scales:
         constant = ~(spread > round_off)
         repeats = columns[:, 1:] == columns[:, :-1]
         self.tied = repeats.sum(axis=1) / np.maximum(counts - 1, 1)
+        counted = data.size >= 2 * data.n_counted  # the weights say that the rows recur
+        ascending = columns.copy()
         columns[:, 1:][repeats] = np.nan
         columns.sort(axis=1)
         n_distinct = counts - repeats.sum(axis=1)
@@ -73,11 +79,26 @@ class Scales:
             np.maximum(np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps), round_off) ** 2
         )
         n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)
-        recurring = (2 * n_repeated > n_distinct) | (data.size >= 2 * data.n_counted)
+        recurring = (2 * n_repeated > n_distinct) | counted
         telling = (n_repeated > 0) | (n_distinct >= _MIN_LATTICE_VALUES)
         lattice = telling & _on_lattice(gaps, steps)
-        rounded, self.gridded = ~constant & (recurring | lattice), bool((lattice | constant).all())
-        self.blur = np.maximum(rounded * steps**2 / 12, self.floor)
+        rounded, self.on_lattice = (
+            ~constant & (recurring | lattice),
+            bool((lattice | constant).all()),
+        )
+        self.rounding_variances = np.maximum(rounded * steps**2 / 12, self.floor)
+        uneven = np.flatnonzero(~(lattice | constant) & ((n_repeated >= 3) | counted))
+        grids = {column: _local_steps(ascending[column], counted) for column in uneven}
+        self._uneven_grids = {column: grid for column, grid in grids.items() if grid}
+
+    def rounding_variances_at(self, places: np.ndarray) -> np.ndarray:
+        """The same near each of some rows, since the logarithm of a count has no single step."""
+        if not self._uneven_grids:
+            return self.rounding_variances
+        steps = np.zeros(places.shape)
+        for column, (values, local_steps) in self._uneven_grids.items():
+            steps[:, column] = np.interp(places[:, column], values, local_steps)
+        return np.maximum(steps**2 / 12, self.rounding_variances)
 
     def standardize(self, rows: np.ndarray) -> np.ndarray:
         """Rows in units of the widths, clipped so that squares stay finite. NaN becomes 0."""
@@ -127,6 +148,24 @@ def _on_lattice(gaps: np.ndarray, steps: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         ratios = gaps / steps[:, None]
         return ~((np.abs(ratios - np.rint(ratios)) > 0.05) & (ratios < 1e6)).any(axis=1)
+
+
+def _local_steps(column: np.ndarray, counted: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """A column's distinct values and the step of its grid at each, if it has a grid.
+
+    A grid shows as neighbouring values that all recur. It changes smoothly, so the wide gap
+    beside a spike is no step.
+    """
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if len(values) < _MIN_GRID_VALUES:
+        return None
+    gaps = sliding_window_view(np.pad(np.diff(values), 2, constant_values=np.inf), 4)
+    steps = (gaps * [2, 1, 1, 2]).min(axis=1)
+    recurs = np.pad((counts > 1) | counted, 2, constant_values=True)
+    on_grid = sliding_window_view(recurs, 5).all(axis=1)
+    if not on_grid.any():
+        return None
+    return values, np.minimum(steps, np.interp(values, values[on_grid], steps[on_grid]))
 
 
 def _with_rare_values(columns: np.ndarray, centre: np.ndarray, data: Data) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The door: a table, weights and labels become a checked source of rows."""
+"""A table, weights and labels become a checked source of rows."""
 
 import mmap
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from rgmm.data.base import Context, Data, LocalData
 from rgmm.data.columns import Columns
 from rgmm.data.tables import Table, is_dask
 from rgmm.data.threads import count_threads
-from rgmm.kernels import Block, Kernel
+from rgmm.kernels import Block
 from rgmm.support.options import as_unmasked
 
 _MAX_CONVERTED_VALUES = 2**23
@@ -20,12 +20,10 @@ _MAX_CONVERTED_VALUES = 2**23
 def checked_data(
     table: Table,
     columns: Columns,
-    row_work: int,
     n_jobs: int | None,
     sample_weight: ArrayLike | None = None,
     labels: ArrayLike | None = None,
 ) -> Data:
-    """`row_work` is what a pass will spend on each row, and picks the kernel."""
     n_threads, d = count_threads(n_jobs), table.shape[1]
     if is_dask(table):
         from rgmm.data import distributed
@@ -37,7 +35,7 @@ def checked_data(
     if not n_rows:
         raise ValueError("X has no rows. Give at least one.")
     weights, known = check_sample_weight(sample_weight, n_rows), _check_labels(labels, n_rows)
-    context = Context(Kernel.choose(n_rows * row_work, missing=columns.missing), n_threads, columns)
+    context = Context(n_threads, columns)
     data: Data
     if is_dask(table):
         blocks = distributed.attach(blocks, lengths, d, weights, known)

@@ -2,63 +2,58 @@
 
 import numpy as np
 
-from rgmm.model.components import Components
 from rgmm.model.frozen import Frozen
-from rgmm.search.arena import Arena
-from rgmm.search.finder import Finder
-from rgmm.search.shrinkage import Groups
+from rgmm.model.parameters import Parameters
+from rgmm.search.evidence import NEARLY_EMPTY, Evidence
+from rgmm.search.search import Search
 from rgmm.search.split import halves
 
-_EMPTY = 0.1  # of an equal share
 _MIN_GAIN = 10.0  # in nats, since the best of several cuts is taken
 
 
-def has_emptied(components: Components, frozen: Frozen | None) -> bool:
-    weights = components.weights[_movable(components, frozen)]
-    return bool((weights * len(components.means) < _EMPTY).any())
+def has_emptied(parameters: Parameters, frozen: Frozen | None) -> bool:
+    weights = parameters.weights[_movable(parameters, frozen)]
+    return bool((weights * len(parameters.means) < NEARLY_EMPTY).any())
 
 
-def reseed(components: Components, finder: Finder, frozen: Frozen | None) -> Components:
-    """If a component claims none of the finder's rows, give it half of the one that gains most."""
-    arena, family, d = finder.arena, components.family, components.means.shape[1]
-    groups = arena.enter(components.unshared().take(None)).groups.take(0)
-    empty = np.where(_movable(components, frozen), groups.counts, np.inf).argmin()
-    if groups.counts[empty] * len(groups.counts) > _EMPTY**2 * arena.n_rows:
-        return components
-    parts, pooled = halves(arena, groups, finder.rng)[0], arena.shrinkage.pool(groups)
-    gains = arena.evidence(parts, pooled, 0.0)[0].sum(axis=1)
-    gains -= arena.evidence(groups, pooled, 0.0)[0]
-    gains[parts.counts.min(axis=1) <= family.rows_needed(d)] = gains[empty] = -np.inf
+def reseed(old: Parameters, search: Search, frozen: Frozen | None) -> Parameters:
+    """If a component has none of the search's rows, give it half of the one that gains most."""
+    em, kind, (n_components, d) = search.em, old.kind, old.means.shape
+    candidate, evidence = em.e_step(old.as_type(em.template.kind)), Evidence(em, choosing_k=True)
+    rows, pooled = candidate.statistics, em.shrinkage.pool(candidate.statistics)
+    empty = np.where(_movable(old, frozen), rows.counts, np.inf).argmin()
+    if rows.counts[empty] * n_components > NEARLY_EMPTY**2 * em.n:
+        return old
+    left, right, _ = halves(em, candidate, search.rng)
+    terms = evidence.terms(rows, pooled)
+    gains = evidence.terms(left, pooled) + evidence.terms(right, pooled) - terms
+    gains[np.minimum(left.counts, right.counts) <= kind.rows_needed(d)] = gains[empty] = -np.inf
     # A shared covariance hides most of a cut's gain until it is pooled anew, so only rank by these.
-    parent = (gains / (groups.counts + 1) if family.shares_volume else gains).argmax()
+    parent = (gains / (rows.counts + 1) if kind.shared else gains).argmax()
     if gains[parent] == -np.inf:
-        return components
+        return old
 
     # The larger half keeps its index, or the nearer one if the mean cannot follow it.
-    pair, order = [parent, empty], np.argsort(-parts.counts[parent])
-    if frozen and frozen.means[parent]:
-        offsets = (parts.means[parent] - components.means[parent]) / finder.scales.widths
-        order = np.argsort(np.square(offsets).sum(axis=1))
-    before = _evidence(arena, groups)
-    for whole, part in zip(groups, parts.take(parent), strict=True):
-        whole[pair] = part[order]
-    if not _evidence(arena, groups) - before > _MIN_GAIN:
-        return components
-    fresh, weights = arena.shrinkage.components(groups), components.weights
-    means, factors = components.means.copy(), components.factors.copy()
-    weights[pair] = weights[pair].sum() * groups.counts[pair] / groups.counts[pair].sum()
+    pair, both = (
+        [parent, empty],
+        left.take(np.array([parent])).followed_by(right.take(np.array([parent]))),
+    )
+    distances = np.square((both.means - old.means[parent]) / search.scales.widths).sum(axis=1)
+    sources = np.arange(n_components)
+    sources[pair] = n_components + np.argsort(
+        distances if frozen and frozen.means[parent] else -both.counts
+    )
+    rows = rows.followed_by(both).take(sources)
+    if not evidence.terms(rows, em.shrinkage.pool(rows)).sum() - terms.sum() > _MIN_GAIN:
+        return old
+    fresh, weights, means = em.estimate(rows), np.exp(old.all_log_weights), old.means.copy()
+    weights[pair] = weights[pair].sum() * rows.counts[pair] / rows.counts[pair].sum()
     means[pair] = fresh.means[pair]
-    if family.shares_volume:
-        factors[0] = fresh.factors[parent]
-    else:
-        factors[pair] = fresh.factors[pair]
-    return Components.from_factors(family, weights, means, factors)
+    changed = kind.each(kind.pool(np.isin(np.arange(n_components), pair)))
+    factors = np.where(changed, fresh.factors, old.factors)
+    return old._replace(means=means).with_weights(weights).with_factors(factors)
 
 
-def _evidence(arena: Arena, groups: Groups) -> float:
-    return float(arena.evidence(groups, arena.shrinkage.pool(groups), 0.0)[0].sum())
-
-
-def _movable(components: Components, frozen: Frozen | None) -> np.ndarray:
+def _movable(parameters: Parameters, frozen: Frozen | None) -> np.ndarray:
     """A frozen covariance can move with its component, but a weight or a mean cannot."""
-    return ~(frozen.weights | frozen.means) if frozen else np.ones(len(components.means), bool)
+    return ~(frozen.weights | frozen.means) if frozen else np.ones(len(parameters.means), bool)

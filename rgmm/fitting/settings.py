@@ -1,6 +1,6 @@
 """The estimator's options, checked once, as a frozen value."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,16 +9,19 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.data.columns import allows_missing
-from rgmm.model.families import Family, family_named
+from rgmm.fitting import degrees_of_freedom
+from rgmm.model.covariance_types import CovarianceType, covariance_type_named
+from rgmm.model.densities import Density, density_with
 from rgmm.model.frozen import Frozen
 from rgmm.prior import Prior, check_prior
 from rgmm.search.starts import SKLEARN_METHODS
 from rgmm.support.options import RandomState, check_choice, check_count, check_flag, check_number
 
 SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
+MAX_SEARCH_EFFORT = 1000
 
 
-class Given(NamedTuple):
+class InitialParameters(NamedTuple):
     """The parts of a start. Their values are checked once the number of columns is known."""
 
     weights: object
@@ -31,15 +34,18 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    n_components: int  # K, or its bound if `choose`
-    choose: bool
-    family: Family
+    n_components: int  # K, or its bound if `choose_k`
+    choose_k: bool
+    kind: CovarianceType
+    density: Density
+    learns_degrees_of_freedom: bool  # starting from those of `density`
+    noise: bool
     tol: float
-    padding: float
+    reg_covar: float
     max_iter: int
     n_init: int
     init_params: str
-    given: Given
+    initial: InitialParameters
     frozen: Frozen | None
     random_state: RandomState
     warm_start: bool
@@ -58,15 +64,17 @@ class Settings:
         return isinstance(self.prior, str) and self.prior == "auto"
 
     @classmethod
-    def checked(cls, options: Mapping[str, Any], *, labelled: bool = False) -> "Settings":
+    def checked(cls, estimator: Any, *, labelled: bool = False) -> "Settings":
         """From the estimator's arguments, which users may have set to anything."""
-        family = family_named(options["covariance_type"])
-        given = Given(*(options[f"{name}_init"] for name in Given._fields))
-        size = options["n_components"]
-        bound = check_count("max_components", options["max_components"])
+        kind = covariance_type_named(estimator.covariance_type)
+        given = InitialParameters(
+            *(getattr(estimator, f"{name}_init") for name in InitialParameters._fields)
+        )
+        size = estimator.n_components
+        bound = check_count("max_components", estimator.max_components)
         choose = isinstance(size, str) and size == "auto"
         size = bound if choose else check_count("n_components, unless it is 'auto',", size)
-        if choose and (given or options["frozen"]):
+        if choose and (given or estimator.frozen):
             raise ValueError(
                 "n_components='auto' cannot be combined with a given start or frozen parameters, "
                 "which fix the number of components. Give that number."
@@ -76,35 +84,45 @@ class Settings:
                 "n_components='auto' cannot be combined with labels, which number the components. "
                 "Give their number."
             )
-        check_prior(options["prior"])
-        verbose, padding, half_life = options["verbose"], options["reg_covar"], options["half_life"]
+        check_prior(estimator.prior)
+        verbose, reg_covar, half_life = estimator.verbose, estimator.reg_covar, estimator.half_life
         verbose = int(verbose) if isinstance(verbose, bool | np.bool_) else verbose
         if half_life is not None:
             half_life = check_number("half_life", half_life, positive=True)
+        nu = getattr(estimator, "degrees_of_freedom", math.inf)
+        learns = isinstance(nu, str) and nu == "auto"
+        if (effort := check_number("search_effort", estimator.search_effort)) > MAX_SEARCH_EFFORT:
+            raise ValueError(
+                f"search_effort must be at most {MAX_SEARCH_EFFORT}; got {effort:g}. It multiplies "
+                "the number of starts, and 1 to 10 is usual."
+            )
         return cls(
             n_components=size,
-            choose=choose,
-            family=family,
-            tol=check_number("tol", options["tol"]),
-            padding=0.0 if padding is None else check_number("reg_covar", padding),
-            max_iter=check_count("max_iter", options["max_iter"], minimum=0),
-            n_init=check_count("n_init", options["n_init"]),
+            choose_k=choose,
+            kind=kind,
+            density=degrees_of_freedom.INITIAL if learns else density_with(nu),
+            learns_degrees_of_freedom=learns,
+            noise=check_flag("noise", estimator.noise),
+            tol=check_number("tol", estimator.tol),
+            reg_covar=0.0 if reg_covar is None else check_number("reg_covar", reg_covar),
+            max_iter=check_count("max_iter", estimator.max_iter, minimum=0),
+            n_init=check_count("n_init", estimator.n_init),
             init_params=check_choice(
-                "init_params", options["init_params"], ("auto", *SKLEARN_METHODS)
+                "init_params", estimator.init_params, ("auto", *SKLEARN_METHODS)
             ),
-            given=given,
-            frozen=_frozen(options["frozen"], family, size, given),
-            random_state=options["random_state"],
-            warm_start=check_flag("warm_start", options["warm_start"]),
+            initial=given,
+            frozen=_frozen(estimator.frozen, kind, size, given),
+            random_state=estimator.random_state,
+            warm_start=check_flag("warm_start", estimator.warm_start),
             verbose=check_count("verbose", verbose, minimum=0),
-            verbose_interval=check_count("verbose_interval", options["verbose_interval"]),
-            solver=_solver(options["solver"]),
-            prior=options["prior"],
-            search_effort=check_number("search_effort", options["search_effort"]),
-            missing=allows_missing(options["missing"]),
+            verbose_interval=check_count("verbose_interval", estimator.verbose_interval),
+            solver=_solver(estimator.solver),
+            prior=estimator.prior,
+            search_effort=effort,
+            missing=allows_missing(estimator.missing),
             half_life=half_life,
-            progress=check_flag("progress", options["progress"]),
-            n_jobs=options["n_jobs"],
+            progress=check_flag("progress", estimator.progress),
+            n_jobs=estimator.n_jobs,
         )
 
 
@@ -119,10 +137,12 @@ def _solver(solver: object) -> str | Optimizer:
     return check_choice("solver, unless it is a pymanopt optimizer,", solver, SOLVERS)
 
 
-def _frozen(option: object, family: Family, n_components: int, given: Given) -> Frozen | None:
-    frozen = Frozen.checked(option, family, n_components)
+def _frozen(
+    option: object, kind: CovarianceType, n_components: int, given: InitialParameters
+) -> Frozen | None:
+    frozen = Frozen.checked(option, kind, n_components)
     for name, mask, source, value in zip(
-        Frozen._fields, frozen or (), Given._fields, given, strict=False
+        Frozen._fields, frozen or (), InitialParameters._fields, given, strict=False
     ):
         if mask.any() and value is None:
             raise ValueError(

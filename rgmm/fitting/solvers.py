@@ -1,120 +1,115 @@
-"""One local fit from a given start: steps of EM while they are fast, and then the solver."""
+"""Running each solver on a problem, under one tolerance and one count of iterations."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
+from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
-from rgmm.data.scales import Scales
-from rgmm.fitting.methods import Methods
-from rgmm.model.components import Components
-from rgmm.model.objective import Objective
-from rgmm.model.posed import PosedProblem
-from rgmm.search.initial import WARM_UP_GAIN
+from rgmm.model.manifold import Point
+from rgmm.optimizers import LBFGS, SGD, Iterate, Result, WolfeLineSearcher
+from rgmm.optimizers.types import Cost, Manifold, TangentVector
+from rgmm.problem import GMMProblem
 
-_FAST_RATE = 0.6  # EM goes on while each gain is at most this share of the one before
-_MAX_REBATE_CHANGE = 0.1  # in nats; beyond it, the objective was not the fixed point's
-
-
-class Fit(NamedTuple):
-    components: Components
-    costs: list[float]  # the start's, then one for each iteration that reported it
-    n_iter: int
-    converged: bool
+_STATIONARY = 1e-14
+_NO_LIMITS = {"max_time": math.inf, "max_cost_evaluations": math.inf, "verbosity": 0}
+_EPOCHS, _MEMORY = 20, 10
 
 
 @dataclass(frozen=True)
-class SolverOptions:
-    """`report` gets the costs after each iteration on all rows, and `tick` every iteration."""
+class SolverRun:
+    """One run from `start`. Each method returns its last point and whether it converged.
 
-    solver: str | Optimizer
+    `record` takes a cost, and the number of iterations since the previous one.
+    """
+
+    problem: GMMProblem
+    start: Point
     tol: float
     max_iter: int
-    scales: Scales
     rng: np.random.Generator
-    tick: Callable[[], None]
-    report: Callable[[list[float]], None] | None = None
+    record: Callable[[float, int], None]
 
+    def of(self, solver: str | Optimizer) -> tuple[Point, bool]:
+        if not isinstance(solver, str):
+            return self._instance(solver)
+        methods = {"cg": self._cg, "trust-regions": self._trust_regions, "sgd": self._sgd}
+        return methods.get(solver, self._lbfgs)()
 
-class Descent:
-    """The state of one local fit on one objective."""
+    def _callback(self, iterate: Iterate) -> None:
+        if iterate.iteration:
+            self.record(iterate.cost, 1)
 
-    def __init__(self, objective: Objective, start: Components, options: SolverOptions) -> None:
-        self.objective, self.options = objective, options
-        self.at = objective.evaluate(start).checked()
-        self.costs, self.n_iter = [self.at.cost], 0
+    def _lbfgs(self) -> tuple[Point, bool]:
+        result = LBFGS(
+            memory=_MEMORY,
+            min_cost_decrease=self.tol,
+            min_gradient_norm=0.0,
+            max_iterations=self.max_iter,
+            callback=self._callback,
+        ).run(self.problem, initial_point=self.start)
+        return result.point, result.converged
 
-    @property
-    def remaining(self) -> int:
-        return self.options.max_iter - self.n_iter
+    def _sgd(self) -> tuple[Point, bool]:
+        epochs = min(_EPOCHS, self.max_iter)
+        optimizer = SGD(max_epochs=epochs, random_state=self.rng, callback=self._callback)
+        return optimizer.run(self.problem, initial_point=self.start).point, False
 
-    def run(self, *, arrived: bool = False) -> Fit:
-        """If the solver has `arrived` on inexact passes, one exact step of EM may confirm it."""
-        solver, converged, n_forced = self.options.solver, False, int(arrived)
-        if not (isinstance(solver, str) or self.objective.penalizer.padding):
-            converged = self.optimize(solver) if self.remaining else False
-            return Fit(self.at.components, self.costs, self.n_iter, converged)
-        while self.remaining and not converged:
-            converged = self.run_em(math.inf if solver == "em" else n_forced)
-            if converged or not self.remaining:
-                break
-            # A run that stalls has outgrown its frame, and the next one gets a new frame.
-            before, n_recorded, n_iter = self.at, len(self.costs), self.n_iter
-            converged, solver = self.optimize(solver), "lbfgs" if solver == "sgd" else solver
-            if not (converged or isinstance(solver, str)):
-                break  # the user's optimizer has reached its own limit
-            if self.objective.penalizer.padding:
-                rebates = self.objective.penalizer.rebates
-                change = rebates(self.at.components) - rebates(before.components)
-                converged = converged and np.ptp(change) ** 2 <= self.options.tol
-                if np.ptp(change) > _MAX_REBATE_CHANGE:
-                    self.at, self.n_iter, n_forced = before, n_iter, 2 * n_forced + 8
-                    del self.costs[n_recorded:]
-        # The last pass has already paid for one more step, which makes the moments exact.
-        components = self.objective.em_step(self.at) if converged else self.at.components
-        return Fit(components, self.costs, self.n_iter, converged)
+    def _cg(self) -> tuple[Point, bool]:
+        searcher = StoppingSearcher(self.problem, self.tol, lambda cost: self.record(cost, 1))
+        limits = {"max_iterations": self.max_iter + 1, "min_gradient_norm": _STATIONARY}
+        optimizer = ConjugateGradient(line_searcher=searcher, **limits, **_NO_LIMITS)
+        result = optimizer.run(self.problem, initial_point=self.start)
+        return result.point, searcher.converged or result.gradient_norm < _STATIONARY
 
-    def record(self, cost: float, n_iterations: int = 1) -> None:
-        self.costs.append(cost)
-        self.n_iter += n_iterations
-        self.options.tick()
-        if self.options.report:
-            self.options.report(self.costs)
-
-    def em_step(self) -> float:
-        """Take one step, and return the size of its gain. With padding, the cost may rise."""
-        before, self.at = (
-            self.at,
-            self.objective.evaluate(self.objective.em_step(self.at)).checked(),
+    def _trust_regions(self) -> tuple[Point, bool]:
+        # pymanopt has no rule for the cost. A gradient of norm g leaves about g²/curvature.
+        least = max(math.sqrt(self.tol) / 30, 1e-9)
+        optimizer = TrustRegions(
+            max_iterations=self.max_iter, min_gradient_norm=least, **_NO_LIMITS
         )
-        self.record(self.at.cost)
-        return abs(before.cost - self.at.cost)
+        result = optimizer.run(self.problem, initial_point=self.start)
+        self.record(result.cost, result.iterations)
+        return result.point, result.gradient_norm < least
 
-    def run_em(self, n_forced: float) -> bool:
-        """At least `n_forced` steps, and more while EM is fast. Return whether it converged."""
-        tol, previous, n_steps = self.options.tol, math.inf, 0
-        while self.remaining:
-            gain, n_steps = self.em_step(), n_steps + 1
-            fast = gain <= _FAST_RATE * previous
-            # A slow EM gains little long before it arrives, so the solver has the last word.
-            final = (fast and n_steps > 1) or n_steps <= n_forced or not self.remaining
-            if gain <= tol * (1 if final else 1e-3):
-                return True
-            if n_steps >= n_forced and not fast and gain < WARM_UP_GAIN:
-                break
-            previous = gain
-        return False
+    def _instance(self, optimizer: Optimizer) -> tuple[Point, bool]:
+        """The user's optimizer runs once, by its own rules, and is left as it was."""
+        result = copy.copy(optimizer).run(self.problem, initial_point=self.start)
+        if isinstance(result, Result):
+            for cost in result.history.cost[1:]:
+                self.record(cost, 1)
+            return result.point, result.converged
+        self.record(result.cost, result.iterations)
+        # pymanopt has no public way to its tolerance. Its line search often stalls just short.
+        least = max(vars(optimizer).get("_min_gradient_norm", 0.0), math.sqrt(self.tol) / 30)
+        return result.point, bool(
+            np.linalg.norm(self.problem.gradient_coordinates(result.point)) < least
+        )
 
-    def optimize(self, solver: str | Optimizer) -> bool:
-        objective, options = self.objective, self.options
-        held = objective._replace(rebates=objective.penalizer.rebates(self.at.components))
-        problem, start = PosedProblem.around(held, self.at)
-        methods = Methods(problem, start, options.tol, self.remaining, options.rng, self.record)
-        point, converged = methods.run(solver)
-        self.at = problem.evaluate(point)
-        if objective.penalizer.padding:
-            self.at = objective.evaluate(self.at.components).checked()
-        return converged
+
+class StoppingSearcher:
+    """A Wolfe search that stops pymanopt's conjugate gradients once the cost falls by under `tol`.
+
+    pymanopt has no such rule, but it ends at a step of zero. `record` gets each cost.
+    """
+
+    def __init__(self, problem: GMMProblem, tol: float, record: Callable[[float], None]) -> None:
+        self._searcher = WolfeLineSearcher(gradient=problem.riemannian_gradient)
+        self._tol, self._record, self.converged = tol, record, False
+
+    def __deepcopy__(self, memo: dict) -> "StoppingSearcher":
+        return self
+
+    def search(
+        self, cost: Cost, manifold: Manifold, x: Point, d: TangentVector, f0: float, df0: float
+    ) -> tuple[float, Point]:
+        if self.converged:
+            return 0.0, x
+        step_size, point = self._searcher.search(cost, manifold, x, d, f0, df0)
+        reached = cost(point)
+        self._record(reached)
+        self.converged = (f0 - reached if step_size else abs(df0)) < self._tol
+        return step_size, point

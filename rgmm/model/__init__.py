@@ -1,1 +1,1 @@
-"""The mathematics of a mixture: covariance families, the objective and its manifold."""
+"""The mathematics of a mixture: its parameters, covariance types, densities, prior and M-step."""

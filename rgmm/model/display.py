@@ -11,9 +11,9 @@ _MAX_DIGITS = 15
 
 def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> str:
     """The heaviest components' weights, and their means ± deviations in the first columns."""
-    family, means = parameters.components.family, parameters.components.means
+    kind, means = parameters.kind, parameters.means
     weights, (n_components, d) = parameters.weights, means.shape
-    deviations = np.broadcast_to(np.sqrt(family.form.diagonal(parameters.covariances)), means.shape)
+    deviations = np.broadcast_to(np.sqrt(kind.diagonal(parameters.covariances)), means.shape)
     shown = np.sort(np.argsort(-weights, kind="stable")[: _n_shown(n_components, _MAX_COMPONENTS)])
     columns = range(_n_shown(d, _MAX_COLUMNS))
     header = ["component", "weight", *(_heading(names, i) for i in columns)]
@@ -25,9 +25,14 @@ def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> s
     ]
     if n_left := n_components - len(shown):
         rows.append([f"{n_left:,} others", f"{np.delete(weights, shown).sum():#.3g}"])
+    if noise := parameters.noise:
+        ranges = (f"{noise.low[i]:.3g} to {noise.high[i]:.3g}" for i in columns)
+        rows.append(["noise", f"{np.exp(noise.log_weight):#.3g}", *ranges])
+    nu = parameters.density.degrees_of_freedom
+    student = f"Student's t with {nu:.3g} degrees of freedom, location ± scale"
     caption = (
         f"Mixture of {_count(n_components, 'component')} in {_count(d, 'column')}, "
-        f"{family.name} covariance: mean ± standard deviation"
+        f"{kind.name} covariance: {student if nu < np.inf else 'mean ± standard deviation'}"
     )
     if n_left:
         caption += f" of the {len(shown)} heaviest"

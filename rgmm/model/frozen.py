@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.model.families import Family
+from rgmm.model.covariance_types import CovarianceType
+from rgmm.model.parameters import Parameters
 from rgmm.support.options import as_unmasked
 
 
@@ -17,7 +18,7 @@ class Frozen(NamedTuple):
     covariances: np.ndarray
 
     @classmethod
-    def checked(cls, option: object, family: Family, n_components: int) -> "Frozen | None":
+    def checked(cls, option: object, kind: CovarianceType, n_components: int) -> "Frozen | None":
         """From the estimator's `frozen`. `None` if that freezes nothing."""
         if option is None:
             return None
@@ -27,7 +28,7 @@ class Frozen(NamedTuple):
                 f"{{'means': [0]}}; got {option!r}."
             )
         weights, means, own = (_mask(key, option.get(key, ()), n_components) for key in cls._fields)
-        covariances = family.pool(own) > 0
+        covariances = kind.pool(own) > 0
         if (covariances & ~own).any():
             raise ValueError(
                 "A tied covariance belongs to every component, so it cannot be frozen for some. "
@@ -36,14 +37,24 @@ class Frozen(NamedTuple):
         frozen = cls(weights, means, covariances)
         return frozen if any(mask.any() for mask in frozen) else None
 
+    def free_weights(self, parameters: Parameters) -> np.ndarray:
+        """A mask over all weights, that of the noise included."""
+        return parameters.and_noise(~self.weights, True)
 
-def count_parameters(family: Family, n_components: int, d: int, frozen: Frozen | None) -> int:
-    """The free ones, for BIC and AIC."""
+    def hold_weights(self, weights: np.ndarray, given: Parameters) -> np.ndarray:
+        """The `given` weights where they are frozen. The others share the rest as `weights` do."""
+        free, held = self.free_weights(given), np.exp(given.all_log_weights)
+        return np.where(free, weights * (held[free].sum() / (weights[free].sum() or 1)), held)
+
+
+def count_parameters(parameters: Parameters, frozen: Frozen | None) -> int:
+    """The free weights and entries of means and covariances, for BIC and AIC."""
+    kind, (n_components, d) = parameters.kind, parameters.means.shape
     weights, means, covariances = (int(mask.sum()) for mask in frozen) if frozen else (0, 0, 0)
     return (
-        max(n_components - weights - 1, 0)
+        max(len(parameters.all_log_weights) - weights - 1, 0)
         + (n_components - means) * d
-        + (family.n_covariances(n_components) - covariances) * family.covariance_size(d)
+        + (kind.n_covariances(n_components) - covariances) * kind.covariance_size(d)
     )
 
 

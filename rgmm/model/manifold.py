@@ -1,7 +1,7 @@
-"""The mixture's manifold, with the optional operations that our optimizers use.
+"""The product manifold of a mixture, with the optional operations that our optimizers use.
 
-A point lists arrays: the means unless the matrices hold them, the matrices, and the logits. A
-tangent vector's whitened parts are the same list with the matrices' part whitened.
+A point is the list `[*means, matrices, logits]`, where `means` is empty if the matrices hold them.
+A *whitened* tangent vector is the same list with the matrices' part whitened.
 """
 
 import math
@@ -10,15 +10,13 @@ from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
-from pymanopt.manifolds import Euclidean, Product
+from pymanopt.manifolds import Product
 
-from rgmm.model import linalg
-from rgmm.model.cones import Cone
-from rgmm.model.forms import DENSE
-from rgmm.optimizers.types import Coordinates, TangentVector
+from rgmm.model.positive_definite import AffineInvariant
+from rgmm.optimizers.types import Coordinates, Manifold, TangentVector
 from rgmm.support.options import check_unmasked
 
-Parts: TypeAlias = Sequence[np.ndarray]
+Point: TypeAlias = Sequence[np.ndarray]  # or a vector with the same parts
 
 _MAX_FIRST_STEP = 3.0  # in log-variance or logits: a starved component's cost is nearly flat
 _ROUGH = 1e-6  # L-BFGS needs only a retraction, so its exponential may stop here
@@ -26,22 +24,23 @@ _REMEDY = "Make a point with problem.initial_point() or problem.to_point(mixture
 
 
 class MixtureManifold(Product):
-    """[Euclidean(K, d) ×] `matrices` × Euclidean(K−1)."""
+    """A `Product` of Euclidean factors and, second from the end, one of positive matrices."""
 
-    def __init__(self, matrices: Cone, n_components: int, n_means: int | None = None) -> None:
-        """`n_means` is d if the means have a factor of their own."""
-        means = [] if n_means is None else [(n_components, n_means)]
-        self.matrices, self.shapes = matrices, [*means, matrices.shape, (n_components - 1,)]
-        factors = [Euclidean(*shape) for shape in means]
-        super().__init__([*factors, matrices, Euclidean(n_components - 1)])
+    def __init__(self, factors: list[Manifold]) -> None:
+        super().__init__(factors)
+        self.matrices: AffineInvariant = factors[-2]
+        self.shapes = [
+            f.shape if f is self.matrices else f.zero_vector(None).shape for f in factors
+        ]
         ends = accumulate(map(math.prod, self.shapes), initial=0)
         self._spans = [slice(*span) for span in pairwise(ends)]
-        self._tangent_type = type(self.zero_vector([np.empty(0)] * len(self.shapes)))
+        self._tangent_type = type(self.zero_vector([np.empty(0)] * len(factors)))
 
-    def tangent(self, *parts: np.ndarray) -> TangentVector:
-        return self._tangent_type(list(map(np.reshape, parts, self.shapes)))
+    def tangent(self, parts: Point) -> TangentVector:
+        """These parts with the arithmetic of pymanopt's tangent vectors."""
+        return self._tangent_type(parts)
 
-    def check_shapes(self, parts: Parts, name: str = "point") -> None:
+    def check_shapes(self, parts: Point, name: str = "point") -> None:
         listed = parts if isinstance(parts, list | tuple) else ()
         if (shapes := [getattr(part, "shape", None) for part in listed]) != self.shapes:
             raise ValueError(
@@ -54,100 +53,100 @@ class MixtureManifold(Product):
             if part.dtype.kind not in "iuf":
                 raise ValueError(f"A {name} holds real numbers; got {part.dtype}. {_REMEDY}")
 
-    def check_point(self, point: Parts) -> None:
+    def check_point(self, point: Point) -> None:
         self.check_shapes(point)
         if not all(np.isfinite(part).all() for part in point):
             raise ValueError(f"The point contains NaN or infinity. {_REMEDY}")
-        symmetric = self.matrices.form is not DENSE or linalg.is_symmetric(point[-2])
-        if not (symmetric and self.contains(point)):
+        if not (self.matrices.ops.is_symmetric(point[-2]) and self.contains(point)):
             raise ValueError(f"The point's matrices are not symmetric positive definite. {_REMEDY}")
 
-    def contains(self, point: Parts) -> bool:
+    def contains(self, point: Point) -> bool:
+        *means, matrices, logits = point
         try:
-            self.matrices.factorize(point[-2])
+            self.matrices.factorize(matrices)
         except np.linalg.LinAlgError:
             return False
-        return math.isfinite(point[0].sum() + point[-1].sum())
+        return all(math.isfinite(np.vdot(part, part)) for part in (*means, logits))
 
-    def whiten(self, point: Parts, vector: Parts) -> Parts:
-        return [*vector[:-2], self.matrices.whiten(point[-2], vector[-2]), vector[-1]]
+    def whiten(self, point: Point, vector: Point) -> Point:
+        *means, matrices, logits = vector
+        return [*means, self.matrices.whiten(point[-2], matrices), logits]
 
-    def unwhiten(self, point: Parts, parts: Parts) -> TangentVector:
-        return self.tangent(*parts[:-2], self.matrices.unwhiten(point[-2], parts[-2]), parts[-1])
+    def unwhiten(self, point: Point, whitened: Point) -> TangentVector:
+        *means, matrices, logits = whitened
+        return self.tangent([*means, self.matrices.unwhiten(point[-2], matrices), logits])
 
-    def flatten(self, parts: Parts) -> Coordinates:
+    def flatten(self, parts: Point) -> Coordinates:
         return np.concatenate(parts, axis=None)
 
-    def unflatten(self, array: Coordinates) -> Parts:
-        return [
-            array[at].reshape(shape) for at, shape in zip(self._spans, self.shapes, strict=True)
-        ]
+    def unflatten(self, array: Coordinates) -> Point:
+        return [array[at].reshape(to) for at, to in zip(self._spans, self.shapes, strict=True)]
 
-    def to_coordinates(self, point: Parts, tangent_vector: Parts) -> Coordinates:
+    def to_coordinates(self, point: Point, tangent_vector: Point) -> Coordinates:
         return self.flatten(self.whiten(point, tangent_vector))
 
-    def from_coordinates(self, point: Parts, coordinates: Coordinates) -> TangentVector:
+    def from_coordinates(self, point: Point, coordinates: Coordinates) -> TangentVector:
         return self.unwhiten(point, self.unflatten(coordinates))
 
     def inner_product(
-        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
+        self, point: Point, tangent_vector_a: Point, tangent_vector_b: Point
     ) -> float:
         # Product's general dispatch would cost more than the arithmetic.
         a, b = self.to_coordinates(point, tangent_vector_a), tangent_vector_b
         return float(a.dot(a if b is tangent_vector_a else self.to_coordinates(point, b)))
 
-    def euclidean_retraction(self, point: Parts, tangent_vector: Parts) -> Parts:
+    def euclidean_retraction(self, point: Point, tangent_vector: Point) -> Point:
         return _retract(self.matrices.euclidean_retraction, point, tangent_vector)
 
-    def second_order_retraction(self, point: Parts, tangent_vector: Parts) -> Parts:
+    def second_order_retraction(self, point: Point, tangent_vector: Point) -> Point:
         return _retract(self.matrices.second_order_retraction, point, tangent_vector)
 
-    def curve(self, point: Parts, direction: Parts) -> "_Geodesic":
+    def curve(self, point: Point, direction: Point) -> "_Geodesic":
         return _Geodesic(self, point, self.whiten(point, direction), 1e-16)
 
-    def curve_from_coordinates(self, point: Parts, direction: Coordinates) -> "_Geodesic":
+    def curve_from_coordinates(self, point: Point, direction: Coordinates) -> "_Geodesic":
         return _Geodesic(self, point, self.unflatten(direction), _ROUGH)
 
 
-def _retract(retraction: Callable, point: Parts, vector: Parts) -> Parts:
-    means = map(np.add, point[:-2], vector[:-2])
-    return [*means, retraction(point[-2], vector[-2]), point[-1] + vector[-1]]
+def _retract(retraction: Callable, point: Point, vector: Point) -> Point:
+    *means, _, logits = map(np.add, point, vector)
+    return [*means, retraction(point[-2], vector[-2]), logits]
 
 
 class _Geodesic:
     """The curve of a line search; see `rgmm.optimizers.types.Curve`."""
 
     def __init__(
-        self, manifold: MixtureManifold, point: Parts, whitened: Parts, tolerance: float
+        self, manifold: MixtureManifold, point: Point, whitened: Point, tolerance: float
     ) -> None:
-        self._manifold, self._form, self._origin = manifold, manifold.matrices.form, point
+        self._manifold, self._ops, self._origin = manifold, manifold.matrices.ops, point
         *self._means, matrices, self._logits = whitened
-        self._matrices = self._form.symmetrize(matrices)
+        self._matrices = self._ops.symmetrize(matrices)
         self._factor = manifold.matrices.factorize(point[-2])[0]
         self._tolerance = tolerance
         self._latest = (0.0, self._factor)
 
     def limit(self, step: float) -> float:
-        speed = math.sqrt(np.square(self._matrices).sum(axis=self._form.axes).max())
+        speed = math.sqrt(np.square(self._matrices).sum(axis=self._ops.axes).max())
         if _MAX_FIRST_STEP < step * speed < math.inf:  # the cheap bound does not settle it
-            speed = np.abs(self._form.eigenvalues(self._matrices)).max()
+            speed = np.abs(self._ops.eigenvalues(self._matrices)).max()
         speed = max(speed, np.abs(self._logits).max(initial=0.0))
         return step if step * speed <= _MAX_FIRST_STEP else float(_MAX_FIRST_STEP / speed)
 
-    def point(self, step: float) -> Parts:
-        means = (
-            start + step * pace for start, pace in zip(self._origin, self._means, strict=False)
-        )
-        return [*means, self._form.gram(self._root(step)), self._origin[-1] + step * self._logits]
+    def point(self, step: float) -> Point:
+        *means, _, logits = self._origin
+        means = [start + step * pace for start, pace in zip(means, self._means, strict=True)]
+        return [*means, self._ops.gram(self._root(step)), logits + step * self._logits]
 
-    def velocity(self, step: float, point: Parts) -> Parts:
-        return [*self._means, self._form.congruence(self._root(step), self._matrices), self._logits]
+    def velocity(self, step: float, point: Point) -> Point:
+        return [*self._means, self._ops.congruence(self._root(step), self._matrices), self._logits]
 
-    def velocity_coordinates(self, step: float, point: Parts) -> Coordinates:
+    def velocity_coordinates(self, step: float, point: Point) -> Coordinates:
         return self._manifold.to_coordinates(point, self.velocity(step, point))
 
     def _root(self, step: float) -> np.ndarray:
+        """F exp(step V / 2), a square root of the matrices at that step."""
         if self._latest[0] != step:
-            half = self._form.exp(self._matrices * (step / 2), self._tolerance)
-            self._latest = (step, self._form.product(self._factor, half))
+            half = self._ops.exp(self._matrices * (step / 2), self._tolerance)
+            self._latest = (step, self._ops.product(self._factor, half))
         return self._latest[1]

@@ -1,170 +1,98 @@
-"""A mixture's parameters as users give and get them. Each check returns a float64 copy."""
+"""A mixture's parameters, in the factored form that all computations use."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from rgmm.model import linalg
-from rgmm.model.components import Components
-from rgmm.model.families import Family
-from rgmm.model.forms import DENSE, Form
-from rgmm.support.options import as_unmasked
+from rgmm.data.scales import Scales
+from rgmm.model.covariance_types import CovarianceType
+from rgmm.model.densities import GAUSSIAN, Density
 
-_TYPED_WEIGHT_ERROR, _MAX_SUM_ERROR = 0.005, 0.05  # each weight may be rounded to two digits
+_LEAST_WEIGHT = 1e-300  # so that every logarithm is finite
+
+
+class Noise(NamedTuple):
+    """A component whose density is one over the volume of the box from `low` to `high`."""
+
+    log_weight: float
+    low: np.ndarray  # (d,)
+    high: np.ndarray
 
 
 class Parameters(NamedTuple):
-    """Checked arrays, beside the factored form that is made from exactly these."""
+    """Weights, means and covariances C Cᵀ, in the units of the data."""
 
-    weights: np.ndarray
-    covariances: np.ndarray  # a stack in the family's form
-    components: Components
-
-    @classmethod
-    def checked(
-        cls, family: Family, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
-    ) -> "Parameters":
-        """The covariances have scikit-learn's shape for the family, or the shape (K, d, d)."""
-        means = check_means("means", means)
-        weights = check_weights("weights", weights, len(means))
-        given, (n_components, d) = check_parameter("covariances", covariances), means.shape
-        if given.shape == (n_components, d, d) != family.shape(n_components, d):
-            given = compact(family, given, DENSE)
-        stack, factors = check_matrices("covariances", given, family, means.shape)
-        return cls(weights, stack, Components.from_factors(family, weights, means, factors))
+    kind: CovarianceType
+    log_weights: np.ndarray  # (K,)
+    means: np.ndarray  # (K, d)
+    factors: np.ndarray  # C, as the type's stack
+    whiteners: np.ndarray  # C⁻¹
+    density: Density = GAUSSIAN
+    noise: Noise | None = None
 
     @classmethod
-    def of(cls, components: Components) -> "Parameters":
-        family, weights, d = components.family, components.weights, components.means.shape[1]
-        # A spherical stack's repeats may differ in the last bit, and only one is stored.
-        covariances = family.stack(family.unstack(components.covariances), d)
-        factors = family.form.factor(covariances)
-        plain = Components.from_factors(family, weights, components.means.copy(), factors)
-        return cls(weights, covariances, plain)
+    def standard(cls, kind: CovarianceType, n_components: int, scales: Scales) -> "Parameters":
+        """Equal Gaussians at the data's centre, with the columns' widths."""
+        factor = kind.from_diagonal(np.sqrt(kind.restrict(scales.widths**2)))
+        factors = factor[None].repeat(kind.n_covariances(n_components), axis=0)
+        means = scales.centre[None].repeat(n_components, axis=0)
+        log_weights = np.full(n_components, -math.log(n_components))
+        return cls(kind, log_weights, means, factors, kind.invert(factors))
 
-    def attributes(self) -> dict[str, np.ndarray]:
-        """scikit-learn's fitted arrays."""
-        family, form = self.components.family, self.components.family.form
-        # Its factor of the precision is upper triangular: the other order from ours.
-        flipped = form.invert(form.factor(np.flip(self.covariances, form.axes)))
-        roots = form.transpose(np.flip(flipped, form.axes))
-        return {
-            "weights_": self.weights.copy(),
-            "means_": self.components.means.copy(),
-            "covariances_": family.unstack(self.covariances).copy(),
-            "precisions_cholesky_": family.unstack(roots).copy(),
-            "precisions_": family.unstack(form.gram(roots)).copy(),
-        }
+    @property
+    def weights(self) -> np.ndarray:
+        return np.exp(self.log_weights)
 
+    @property
+    def covariances(self) -> np.ndarray:
+        return self.kind.inflate(self.kind.gram(self.factors))
 
-def check_parameter(name: str, value: object, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    array = as_unmasked(name, value)
-    try:
-        if array.dtype == object:  # as in a row of a frame that has a column of text too
-            array = as_unmasked(name, array.tolist())
-        array = array.astype(float, order="C", casting="same_kind")
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be an array of real numbers.") from None
-    if shape is not None and array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
-    return array
+    @property
+    def row_work(self) -> int:
+        return self.kind.row_work(*self.means.shape)
 
+    @property
+    def all_log_weights(self) -> np.ndarray:
+        """The components' log-weights, followed by that of the noise if there is any."""
+        return self.and_noise(self.log_weights, self.noise.log_weight if self.noise else 0.0)
 
-def check_means(name: str, value: object) -> np.ndarray:
-    means = check_parameter(name, value)
-    if means.ndim != 2 or not means.size:
-        raise ValueError(f"{name} must have shape (K, d); got {means.shape}.")
-    return means
+    def and_noise(self, values: np.ndarray, for_noise: float) -> np.ndarray:
+        """A value for each component, followed by one for the noise if there is any."""
+        return values if self.noise is None else np.append(values, for_noise)
 
+    def with_log_weights(self, all_log_weights: np.ndarray) -> "Parameters":
+        if self.noise is None:
+            return self._replace(log_weights=all_log_weights)
+        noise = self.noise._replace(log_weight=all_log_weights[-1])
+        return self._replace(log_weights=all_log_weights[:-1], noise=noise)
 
-def check_weights(name: str, value: object, n_components: int, any_sum: bool = False) -> np.ndarray:
-    weights = check_parameter(name, value, (n_components,))
-    total, slack = weights.sum(), min(_TYPED_WEIGHT_ERROR * n_components, _MAX_SUM_ERROR)
-    if weights.min() < 0 or not (total > 0 if any_sum else abs(total - 1) <= slack + 1e-12):
-        raise ValueError(
-            f"{name} must be at least 0 and sum to 1; the smallest is {weights.min():g} and the "
-            f"sum {total:g}. Divide them by their sum."
-        )
-    return weights if abs(total - 1) < 1e-12 else weights / total
+    def with_weights(self, all_weights: np.ndarray) -> "Parameters":
+        """The same with weights in these proportions, the last for the noise if there is any."""
+        return self.with_log_weights(log_proportions(all_weights))
+
+    def with_factors(self, factors: np.ndarray) -> "Parameters":
+        return self._replace(factors=factors, whiteners=self.kind.invert(factors))
+
+    def with_noise(self, noise: Noise | None) -> "Parameters":
+        """The same components, sharing the weight that this noise leaves them."""
+        rest = max(1 - math.exp(noise.log_weight), _LEAST_WEIGHT) if noise else 1.0
+        log_weights = log_proportions(self.weights) + math.log(rest)
+        return self._replace(log_weights=log_weights, noise=noise)
+
+    def as_type(self, kind: CovarianceType) -> "Parameters":
+        """The same mixture, with a shared covariance repeated or with equal ones shared."""
+        kept = np.arange(kind.n_covariances(len(self.means))) % len(self.factors)
+        return self._replace(kind=kind, factors=self.factors[kept], whiteners=self.whiteners[kept])
 
 
-def check_stack(name: str, value: object, family: Family, sizes: tuple[int, ...]) -> np.ndarray:
-    """An array of scikit-learn's shape for the family and the `sizes` (K, d), as a stack."""
-    array, shape = check_parameter(name, value), family.shape(*sizes)
-    if array.shape != shape:
-        raise ValueError(
-            f"{name} must have shape {shape} for covariance_type={family.name!r}; got "
-            f"{array.shape}. Reshape it, or change covariance_type."
-        )
-    return family.stack(array, sizes[1])
+def log_proportions(weights: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(weights / weights.sum(), _LEAST_WEIGHT))
 
 
-def check_matrices(
-    name: str, value: object, family: Family, sizes: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A stack of symmetric positive definite matrices, and their factors."""
-    stack, form = check_stack(name, value, family, sizes), family.form
-
-    def factor(given: np.ndarray) -> np.ndarray:
-        if form is DENSE and not linalg.is_symmetric(given):
-            raise np.linalg.LinAlgError
-        return form.factor(form.symmetrize(given))
-
-    fault = "symmetric positive definite. Symmetrize it, or add a small amount to its diagonal."
-    fault = fault if form is DENSE else "positive. Give values above 0."
-    return form.symmetrize(stack), _each(factor, stack, name, fault)
-
-
-def factors_from_precisions(
-    name: str, value: object, family: Family, sizes: tuple[int, ...]
-) -> np.ndarray:
-    form, precisions = family.form, check_matrices(name, value, family, sizes)[0]
-    flipped = form.factor(np.flip(precisions, form.axes))
-    return form.invert(form.transpose(np.flip(flipped, form.axes)))
-
-
-def factors_from_roots(
-    name: str, value: object, family: Family, sizes: tuple[int, ...]
-) -> np.ndarray:
-    """From any U with U Uᵀ the precision: users set lower factors as well as upper ones."""
-    form = family.form
-
-    def factor(roots: np.ndarray) -> np.ndarray:
-        if form is DENSE:
-            roots = np.asarray(np.linalg.qr(form.transpose(roots), mode="r"))
-            roots *= np.sign(form.diagonal(roots))[..., None]
-        if not form.diagonal(roots).min() > 0:
-            raise np.linalg.LinAlgError
-        return form.invert(roots)
-
-    fault = "the factor of a positive definite precision. Give one with a positive diagonal."
-    return _each(factor, check_stack(name, value, family, sizes), name, fault)
-
-
-def _each(function: Callable, stack: np.ndarray, name: str, fault: str) -> np.ndarray:
-    """`function` of the stack, or an error that names the first matrix on which it fails."""
-    try:
-        return function(stack)
-    except np.linalg.LinAlgError:
-        if len(stack) == 1:
-            raise ValueError(f"{name} is not {fault}") from None
-    return np.concatenate(
-        [_each(function, m[None], f"{name}[{j}]", fault) for j, m in enumerate(stack)]
-    )
-
-
-def compact(family: Family, stack: np.ndarray, form: Form) -> np.ndarray:
-    """From K covariances in `form` to scikit-learn's shape, if the family allows them."""
-    same = form is family.form
-    given = family.unstack(stack if same else family.form.from_dense(stack))
-    back = family.stack(given, stack.shape[-1])
-    if not (stack == (back if same else family.form.to_dense(back))).all():
-        raise ValueError(
-            f"These covariances of shape {stack.shape} are not {family.name!r} ones, which "
-            f"have shape {given.shape}. Use covariance_type='full'."
-        )
-    return given
+def log_softmax(logits: np.ndarray) -> np.ndarray:
+    """Log-weights from logits and a final zero. SciPy's takes ten times as long for small K."""
+    padded = np.zeros(len(logits) + 1, np.result_type(logits, float))
+    padded[:-1] = logits
+    padded -= padded[padded.real.argmax()]
+    return padded - np.log(np.exp(padded).sum())

@@ -2,51 +2,62 @@
 
 import numpy as np
 
-from rgmm.kernels import Block, Kernel
-from rgmm.model.components import Components
-from rgmm.model.forms import DENSE
-from rgmm.model.parameters import Parameters
+from rgmm import kernels
+from rgmm.kernels import Block
+from rgmm.model.densities import density_with
+from rgmm.model.parameters import Noise, Parameters
+
+
+def marginal(parameters: Parameters, columns: np.ndarray, factors: np.ndarray) -> Parameters:
+    """The mixture of these columns, whose covariances have these `factors`."""
+    noise = parameters.noise
+    noise = noise and Noise(noise.log_weight, noise.low[columns], noise.high[columns])
+    means = np.ascontiguousarray(parameters.means[:, columns])
+    return parameters._replace(means=means, noise=noise).with_factors(factors)
 
 
 class Regression:
-    """With the given columns last, a covariance's upper factor is [[residual, cross], [0, own]]."""
+    """The linear regression of the other columns on the `given` ones, within each component."""
 
-    def __init__(self, parameters: Parameters, given: np.ndarray) -> None:
-        family, means = parameters.components.family, parameters.components.means
-        self.given, self.rest = given, np.setdiff1d(np.arange(means.shape[1]), given)
-        if not len(self.rest):
+    def __init__(self, parameters: Parameters, covariances: np.ndarray, given: np.ndarray) -> None:
+        kind, d = parameters.kind, parameters.means.shape[1]
+        self.given, self.rest = given, np.setdiff1d(np.arange(d), given)
+        if not (split := len(self.rest)):
             raise ValueError("Every column is given, so none is left to predict. Leave one out.")
-        form, order, split = family.form, np.concatenate([self.rest, given]), len(self.rest)
-        factors = form.factor(form.select(parameters.covariances, order))
-        self._residuals, self._intercepts = (
-            form.select(factors, np.arange(split)),
-            means[:, self.rest],
-        )
-        own = form.select(factors, np.arange(split, len(order)))
-        self._marginal = Components.from_factors(family, parameters.weights, means[:, given], own)
-        self._gaussians, self._slopes = self._marginal.gaussians(), None
-        if form is DENSE:
-            self._slopes = factors[:, :split, split:] @ self._marginal.whiteners
+        # With the given columns last, the upper factor is [[residual, cross], [0, own]].
+        factors = kind.factorize(kind.select(covariances, np.append(self.rest, given)))[0]
+        self._residuals = marginal(parameters, self.rest, kind.select(factors, np.arange(split)))
+        self._inputs = marginal(parameters, given, kind.select(factors, np.arange(split, d)))
+        self._slopes = factors[:, :split, split:] @ self._inputs.whiteners if kind.dense else None
 
-    def at(self, values: np.ndarray) -> Components:
+    def at(self, values: np.ndarray) -> Parameters:
         """The mixture of the other columns, given one row."""
-        weights, means = self._shares(values[None])[0], self._intercepts
+        inputs, result = self._inputs, self._residuals
+        kind, offsets = inputs.kind, values - inputs.means
+        result = result.with_weights(kernels.score(values[None], inputs, "responsibilities")[0])
         if self._slopes is not None:
-            means = means + DENSE.apply(self._slopes, values - self._marginal.means)
-        return Components.from_factors(self._marginal.family, weights, means, self._residuals)
+            result = result._replace(means=result.means + kind.apply(self._slopes, offsets))
+        if (nu := inputs.density.degrees_of_freedom) == np.inf:
+            return result
+        # Student's t widens by 1 / u, which differs between components, and gains degrees.
+        distances = np.square(kind.apply(inputs.whiteners, offsets)).sum(axis=1)
+        widths = kind.each(inputs.density.row_weight(distances, len(values)) ** -0.5)
+        result = result._replace(kind=kind.unshared, density=density_with(nu + len(values)))
+        return result.with_factors(widths * result.factors)
 
     def mean(self, rows: np.ndarray) -> np.ndarray:
         """The other columns' mean, given each row."""
-        parts = Block(rows).parts(self._marginal.means.size + self._intercepts.size)
+        parts = Block(rows).parts(self._inputs.means.size + self._residuals.means.size)
         return np.concatenate([self._mean(part.rows) for part in parts])
 
     def _mean(self, rows: np.ndarray) -> np.ndarray:
-        shares = self._shares(rows)
-        if self._slopes is None:
-            return shares @ self._intercepts
-        shifts = DENSE.apply_to_rows(self._slopes, rows - self._marginal.means[:, None])
-        return shares @ self._intercepts + np.einsum("nk,kni->ni", shares, shifts)
-
-    def _shares(self, rows: np.ndarray) -> np.ndarray:
-        kernel = Kernel.choose(len(rows) * self._gaussians.row_work)
-        return kernel.score(rows, self._gaussians, "shares").shares
+        inputs, intercepts, noise = self._inputs, self._residuals.means, self._residuals.noise
+        responsibilities = kernels.score(rows, inputs, "responsibilities")
+        own = responsibilities[:, : len(intercepts)]
+        means = own @ intercepts
+        if noise:
+            means += responsibilities[:, -1:] * (noise.low + noise.high) / 2
+        if self._slopes is not None:
+            shifts = inputs.kind.apply_to_rows(self._slopes, rows - inputs.means[:, None])
+            means += np.einsum("nk,kni->ni", own, shifts)
+        return means

@@ -4,37 +4,32 @@ from functools import partial
 
 import numpy as np
 
+from rgmm import kernels
 from rgmm.data import Columns, Data, Table, map_rows
-from rgmm.kernels import Block, Gaussians, Kernel
-
-_UNKNOWN_ROWS = 2**30  # Dask may not know how many there are
+from rgmm.kernels import Block
+from rgmm.model.parameters import Parameters
 
 
 def score_table(
-    gaussians: Gaussians, table: Table, columns: Columns, wanted: str, n_jobs: int | None
+    parameters: Parameters, table: Table, columns: Columns, wanted: str, n_jobs: int | None
 ) -> Table:
-    """One field of `Scores` for each row; lazily if the table is on Dask."""
-    (n_components, d), work = gaussians.means.shape, gaussians.row_work
-    n_rows = table.shape[0] if table.shape[0] >= 0 else _UNKNOWN_ROWS
-    kernel = Kernel.choose(n_rows * work, missing=columns.missing)
-    row_shape = {"log_density": (), "best": (), "filled": (d,)}.get(wanted, (n_components,))
-    like = np.empty((0, *row_shape), np.intp if wanted == "best" else float)
-    return map_rows(table, columns, partial(_field, kernel, gaussians, wanted), like, work, n_jobs)
+    """`kernels.score` of every row; lazily if the table is on Dask."""
+    shapes = {"log_density": (), "predict": (), "impute": parameters.means.shape[1:]}
+    row_shape = shapes.get(wanted, parameters.all_log_weights.shape)
+    like = np.empty((0, *row_shape), np.intp if wanted == "predict" else float)
+    function = partial(kernels.score, parameters=parameters, wanted=wanted)
+    return map_rows(table, columns, function, like, parameters.row_work, n_jobs)
 
 
-def log_likelihood(gaussians: Gaussians, data: Data, *, completed: bool = False) -> float:
-    """The weighted sum. If `completed`, each row counts under its most probable component alone."""
-    total = data.fold(_sum, data.context.kernel, gaussians, completed, work=gaussians.row_work)[0]
-    return data.scale * total
+def mean_log_density(parameters: Parameters, data: Data, *, completed: bool = False) -> float:
+    """The weighted mean. If `completed`, a row counts under its most probable component alone."""
+    (total,) = data.fold(_sum, parameters, completed, work=parameters.row_work)
+    return data.scale * total / data.total
 
 
-def _field(kernel: Kernel, gaussians: Gaussians, wanted: str, rows: np.ndarray) -> np.ndarray:
-    return getattr(kernel.score(rows, gaussians, wanted), wanted)
-
-
-def _sum(block: Block, kernel: Kernel, gaussians: Gaussians, completed: bool) -> tuple[float]:
+def _sum(block: Block, parameters: Parameters, completed: bool) -> tuple[float]:
     if not completed:
-        return (block.total(kernel.score(block.rows, gaussians, "log_density").log_density),)
-    parts = block.parts(len(gaussians.means))
-    peaks = (kernel.score(part.rows, gaussians, "terms").terms.max(axis=1) for part in parts)
+        return (block.total(kernels.score(block.rows, parameters, "log_density")),)
+    parts = block.parts(len(parameters.means))
+    peaks = (kernels.score(part.rows, parameters, "log_joint").max(axis=1) for part in parts)
     return (sum(map(Block.total, parts, peaks)),)

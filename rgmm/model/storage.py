@@ -8,11 +8,11 @@ import shutil
 import uuid
 import zipfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT, VERSION = "rgmm.Mixture", 2
+FORMAT, VERSION = "rgmm.Mixture", 3
 _ARRAYS = ("weights", "means", "covariances")
 _HEADER_READERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
 _MAX_EXPANSION, _MIN_ALLOWANCE = 32, 2**24  # `write` does not compress, but users may
@@ -24,6 +24,15 @@ class Stored(NamedTuple):
     covariances: np.ndarray
     covariance_type: str = "full"
     feature_names: tuple[str, ...] | None = None
+    degrees_of_freedom: float = math.inf
+    noise_weight: float = 0.0
+    noise_bounds: np.ndarray | None = None
+
+    def needed(self) -> dict[str, Any]:
+        """The fields, less those of version 3 that a Gaussian mixture without noise leaves out."""
+        unused = ["degrees_of_freedom"] if self.degrees_of_freedom == math.inf else []
+        unused += ["noise_weight", "noise_bounds"] if self.noise_bounds is None else []
+        return {name: value for name, value in self._asdict().items() if name not in unused}
 
 
 def write(path: str | os.PathLike, stored: Stored) -> None:
@@ -32,7 +41,11 @@ def write(path: str | os.PathLike, stored: Stored) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
     draft = target.with_name(f".rgmm-{uuid.uuid4().hex}.tmp")
-    contents = {**stored._asdict(), "format": FORMAT, "version": VERSION}
+    contents = {**stored.needed(), "format": FORMAT, "version": 2}
+    if stored.degrees_of_freedom < math.inf or stored.noise_bounds is not None:
+        # Every field is written, so that one lost to damage cannot pass for a default.
+        bounds = np.empty(0) if stored.noise_bounds is None else stored.noise_bounds
+        contents |= {**stored._asdict(), "noise_bounds": bounds, "version": 3}
     contents["feature_names"] = json.dumps(stored.feature_names)
     try:
         with open(draft, "xb") as file:
@@ -79,7 +92,15 @@ def _contents(archive: zipfile.ZipFile, file_size: int) -> tuple[int | None, Sto
     if version == 1:
         return version, Stored(weights, means, covariances)
     names = json.loads(str(array("feature_names")))
-    return version, Stored(weights, means, covariances, str(array("covariance_type")), names)
+    stored = Stored(weights, means, covariances, str(array("covariance_type")), names)
+    if version == 2:
+        return version, stored
+    bounds = array("noise_bounds")
+    return version, stored._replace(
+        degrees_of_freedom=float(array("degrees_of_freedom")),
+        noise_weight=float(array("noise_weight")),
+        noise_bounds=bounds if bounds.size else None,
+    )
 
 
 def _array(archive: zipfile.ZipFile, member: str, max_bytes: int) -> np.ndarray:

@@ -3,30 +3,35 @@
 from numpy.typing import ArrayLike
 
 from rgmm.data import Columns, Data, Table, checked_data
-from rgmm.model.families import Family
+from rgmm.kernels import warn_if_uncompiled
+from rgmm.model.covariance_types import CovarianceType
 from rgmm.support.memory import check_memory
 
 
 def training_data(
     table: Table,
     columns: Columns,
-    family: Family,
+    kind: CovarianceType,
     n_components: int,
     n_jobs: int | None,
     sample_weight: ArrayLike | None = None,
     labels: ArrayLike | None = None,
     *,
     any_length: bool = False,
+    option: str = "n_components",
 ) -> Data:
-    """With `any_length`, as for a batch, there may be fewer rows than components."""
+    """The checked rows. With `any_length`, as in a batch, they may be fewer than the components.
+
+    `option` is the argument that set the number of components.
+    """
     d = table.shape[1]
     check_memory(
-        family.memory(n_components, d),
-        f"Fitting {n_components} components with {family.name} covariances in {d} dimensions",
-        "Use fewer components, a simpler covariance_type, or fewer columns, as after PCA.",
+        kind.memory(n_components, d),
+        f"Fitting {n_components} components with {kind.name} covariances in {d} dimensions",
+        f"Lower {option}, or use a simpler covariance_type or fewer columns, as after PCA.",
     )
-    work = family.row_work(n_components, d)
-    data = checked_data(table, columns, work, n_jobs, sample_weight, labels)
+    data = checked_data(table, columns, n_jobs, sample_weight, labels)
+    warn_if_uncompiled(data.n_rows * kind.row_work(n_components, d))
     if data.n_counted < n_components and not any_length:
         raise ValueError(
             f"n_components={n_components} needs at least as many rows, but X has "

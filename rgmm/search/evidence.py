@@ -1,65 +1,154 @@
-"""The marginal likelihood of a group of rows, with its mean and covariance integrated out.
+"""The evidence of a candidate: its likelihood with the means and covariances integrated out.
 
-The covariance has an inverse-Wishart prior with the mean v P + R and the strength ν that suits the
-group best. The mean has a heavy-tailed prior as wide as the data.
+A covariance has an inverse-Wishart prior around its shrinkage target, at the strength that suits
+its rows best. A mean has a heavy-tailed prior as wide as the data.
 """
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import gammaln
 
-from rgmm.kernels import LOG_TWO_PI
-from rgmm.model.penalizer import WEAK_ROWS
-from rgmm.search.shrinkage import Groups, Pooled, Shrinkage
+from rgmm.model.densities import GAUSSIAN, StudentT
+from rgmm.model.penalizer import WEAK_ROWS, Penalizer
+from rgmm.model.statistics import Statistics
+from rgmm.search.sample_em import Candidate, SampleEM
+from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
 
+NEARLY_EMPTY = 0.1  # of an equal share of the rows
 _STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
 _REJECTED = 3.0  # in nats below the best: odds of 20 to 1
+_TAILS = tuple(map(StudentT, (3.0, 5.0, 10.0, 30.0)))
+_HEAVY_TAILS = 0.02  # the gain from Student's tails, in nats per row
 
 
 class Evidence:
-    def __init__(self, shrinkage: Shrinkage, groups: Groups) -> None:
-        """`groups` is any partition of the rows, and gives their mean and variances."""
-        self._shrinkage, form = shrinkage, shrinkage.form
-        shares = groups.counts / groups.counts.sum()
-        self._centre = shares @ groups.means
-        within = form.diagonal(groups.scatters).sum(axis=0) / groups.counts.sum()
-        variances = within + shares @ (groups.means - self._centre) ** 2
-        self._variances = shrinkage.family.restrict(variances) + form.diagonal(shrinkage.ridge)
+    """Scores the candidates of one `SampleEM`.
+
+    With `choosing_k`, the scores of different numbers of components can be compared.
+    """
+
+    def __init__(self, em: SampleEM, *, choosing_k: bool = False) -> None:
+        self.em, self._choosing_k = em, choosing_k
+        self._centre, variances = em.starts.mean_and_variances()
+        self._variances = em.kind.restrict(variances) + em.shrinkage.least_ridge
         self._log_range = np.log(self._variances).sum() / 2
+        # Distances over different sets of columns cannot be compared.
+        comparable = em.template.density == GAUSSIAN and not np.isnan(em.sample.rows.min())
+        self._heavy_tails: bool | None = None if comparable and not choosing_k else False
 
-    def of(self, groups: Groups, pooled: Pooled, counting: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's log-evidence, and the greatest strength that it does not reject."""
-        shrinkage, form, d = self._shrinkage, self._shrinkage.form, groups.means.shape[-1]
-        spare = np.maximum(groups.counts - 1, 0)  # the mean takes one row
-        targets = (
-            form.each(shrinkage.volumes(groups, pooled, counting=counting)) * pooled.shape
-            + shrinkage.ridge
-        )
-        whiteners = form.invert(shrinkage.factor(targets))
-        scatters = form.congruence(whiteners, groups.scatters + form.each(spare) * shrinkage.ridge)
-        if shrinkage.family.shares_shape:
-            fit, strengths = -form.trace(scatters) / 2, np.zeros(spare.shape)
+    def of(self, candidate: Candidate) -> float:
+        """The log-evidence per row."""
+        rows = candidate.statistics
+        total = self.terms(rows, self.em.shrinkage.pool(rows)).sum() + candidate.entropy
+        return total / self.em.n if math.isfinite(total) else -math.inf
+
+    def rank(self, candidates: Sequence[Candidate]) -> np.ndarray:
+        """The same for several, allowing for heavy tails, and rounded so that copies tie."""
+        scores = np.array([self.of(candidate) for candidate in candidates])
+        if self._heavy_tails is None:  # the first leader decides for the whole search
+            self._heavy_tails = self._tail_gain(candidates[scores.argmax()]) > _HEAVY_TAILS
+        if self._heavy_tails:
+            scores += [self._tail_gain(candidate) for candidate in candidates]
+        return scores.round(6)
+
+    def terms(self, rows: Statistics, pooled: Pooled) -> np.ndarray:
+        """Each component's share of the log-evidence, less the entropy of the responsibilities."""
+        kind, d = self.em.kind, rows.means.shape[1]
+        spare = np.maximum(rows.counts - 1, 0)  # the mean takes one row
+        fits, log_det_whiteners = self._covariance_fits(rows, pooled)
+        terms = fits.max(axis=1) + (rows.counts - 1) * log_det_whiteners
+        terms -= rows.counts * (d / 2 * math.log(2 * math.pi))
+        # Integrating out the mean, and then the volume.
+        distances = (rows.means - self._centre) ** 2 @ (1 / self._variances)
+        terms -= self._log_range + d / 2 + (d + 1) * np.log((d + 2 + distances) / (2 * d + 2))
+        terms -= pooled.rank / 2 * np.log1p(spare)
+        if not kind.shared:
+            terms -= np.log1p(spare * pooled.rank) / 2
+        log_weights = np.log(np.maximum(rows.counts, 1e-3) / self.em.n)
+        if self._choosing_k:  # a weight costs what BIC charges
+            return terms + rows.counts * log_weights - math.log(self.em.n) / 2
+        # With this Dirichlet prior, emptying a component is no way to save its parameters' cost.
+        return terms + (rows.counts + (kind.block_size(d) + d) / 2) * log_weights
+
+    def penalizer(self, rows: Statistics, unit: float) -> Penalizer:
+        """The default prior: the strongest shrinkage that the evidence does not reject.
+
+        `unit` is the weight of one row in the final fit.
+        """
+        kind, shrinkage, (n_components, d) = self.em.kind, self.em.shrinkage, rows.means.shape
+        pooled = shrinkage.pool(rows)
+        volumes = shrinkage.own_volumes(rows, pooled)
+        if kind.shares_shape:  # the search's strength was only a way to tie the shapes
+            strengths = np.full(n_components, ROWS_PER_COLUMN * kind.block_size(d))
         else:
-            fits = _shape_evidence(np.maximum(form.eigenvalues(scatters), 0), spare, form.order(d))
-            fit = fits.max(axis=-1)
-            strengths = (_STRENGTHS * (fits >= fit[..., None] - _REJECTED)).max(axis=-1)
-        fit += (groups.counts - 1) * form.log_determinant(whiteners)
-        fit -= groups.counts * (d / 2 * LOG_TWO_PI) + self._log_range
-        distances = (groups.means - self._centre) ** 2 @ (1 / self._variances)
-        fit -= d / 2 + (d + 1) * np.log((d + 2 + distances) / (2 * d + 2))
-        fit -= pooled.rank / 2 * np.log1p(spare)
-        if not shrinkage.family.shares_volume:
-            fit -= np.log1p(spare * pooled.rank) / 2
-        return fit, strengths
+            fits = self._covariance_fits(rows, pooled)[0]
+            allowed = _STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)
+            strengths = np.minimum(allowed.max(axis=1), shrinkage.strength(rows, pooled))
+            # No component is inflated, and none is pulled beyond the median row's volume.
+            order = np.argsort(volumes)
+            ends = np.cumsum(rows.counts[order])
+            volumes = np.minimum(volumes, volumes[order[ends.searchsorted(0.499 * ends[-1])]])
+        kept, reg_covar = slice(kind.n_covariances(n_components)), self.em.reg_covar
+        ridge, strengths = np.maximum(shrinkage.ridge(rows) - reg_covar, 0), unit * strengths[kept]
+        scale = kind.each(strengths) * shrinkage.targets(volumes[kept], pooled, ridge + reg_covar)
+        zeta = np.full(n_components, unit * WEAK_ROWS)
+        return Penalizer(strengths, 0.0, zeta, np.zeros(d), kind.inflate(scale), ridge, reg_covar)
+
+    def _covariance_fits(self, rows: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
+        """Each whitened scatter's log-evidence at each strength, and log det of its whitener."""
+        kind, shrinkage, spare = self.em.kind, self.em.shrinkage, np.maximum(rows.counts - 1, 0)
+        volumes = shrinkage.volumes(rows, pooled, choosing_k=self._choosing_k)
+        ridge = shrinkage.ridge(rows)
+        whiteners = factorize(kind, shrinkage.targets(volumes, pooled, ridge))[1]
+        scatters = rows.scatters.copy()
+        kind.diagonal(scatters)[...] += spare[:, None] * ridge
+        scatters = kind.congruence(whiteners, scatters)
+        if kind.shares_shape:
+            fits = -kind.trace(scatters)[:, None] / 2
+        else:
+            eigenvalues = np.maximum(kind.eigenvalues(scatters), 0)
+            fits = _shape_evidence(eigenvalues, spare, kind.block_size(rows.means.shape[1]))
+        return fits, kind.log_determinant(whiteners)
+
+    def _tail_gain(self, candidate: Candidate) -> float:
+        """What the candidate would gain per row if its components had Student's tails.
+
+        Real clusters are skewed or heavy-tailed. Without this allowance, a core and its tails
+        would outrank two such clusters.
+        """
+        sample, parameters, counts = (
+            self.em.sample,
+            candidate.parameters,
+            candidate.statistics.counts,
+        )
+        (best, _, terms, _), d = sample.top_two(parameters), sample.n_features
+        peaks = parameters.log_weights + parameters.kind.log_determinant(parameters.whiteners)
+        squares = np.abs(2 * (peaks[best] - terms) - d * math.log(2 * math.pi)) + 1e-9
+        # Only the spread of the distances counts, not their size.
+        weights = sample.relative_weights()
+        squares *= d * np.bincount(best, weights)[best] / np.bincount(best, weights * squares)[best]
+        block_size = parameters.kind.block_size(d)  # with fewer rows, the distances are distorted
+        weights = weights * (1 - (block_size / np.maximum(counts, block_size)) ** 2)[best]
+        gain = -math.inf
+        for student in _TAILS:  # each at the Gaussian's variance
+            shrink = 1 - 2 / student.degrees_of_freedom
+            values = student.log_generator(squares / shrink, d) - d / 2 * math.log(shrink)
+            gain = max(gain, weights @ values)
+        gain = (gain - weights @ GAUSSIAN.log_generator(squares, d)) / sample.n_rows
+        # Tails must not excuse a candidate that lumps clusters together and empties components.
+        return max(float(gain * np.minimum(counts / (NEARLY_EMPTY * counts.mean()), 1).mean()), 0.0)
 
 
-def _shape_evidence(eigenvalues: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+def _shape_evidence(eigenvalues: np.ndarray, rows: np.ndarray, block_size: int) -> np.ndarray:
     """For each of `_STRENGTHS` on a last axis: the evidence of whitened scatters, less 2π's term.
 
-    A diagonal covariance is d blocks of order 1. SciPy's `multigammaln` loops over the order.
+    A diagonal covariance is d blocks of size 1. SciPy's `multigammaln` loops over the size.
     """
     d, rows = eigenvalues.shape[-1], rows[..., None]
-    halves = (_STRENGTHS[:, None] + np.arange(2, order + 2)) / 2
+    halves = (_STRENGTHS[:, None] + np.arange(2, block_size + 2)) / 2
     gammas = gammaln(halves + rows[..., None] / 2).sum(axis=-1) - gammaln(halves).sum(axis=-1)
     growths = np.log1p(eigenvalues[..., None, :] / _STRENGTHS[:, None]).sum(axis=-1)
-    penalties = (_STRENGTHS + order + 1 + rows) * growths + rows * d * np.log(_STRENGTHS / 2)
-    return d // order * gammas - penalties / 2
+    penalties = (_STRENGTHS + block_size + 1 + rows) * growths + rows * d * np.log(_STRENGTHS / 2)
+    return d // block_size * gammas - penalties / 2

@@ -1,62 +1,70 @@
-"""Merge the pairs of components that the evidence misses least."""
+"""Merging the pairs of components that lose the least evidence."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import entr, expit
 
-from rgmm.search.arena import Arena
-from rgmm.search.shrinkage import Groups
+from rgmm.model.statistics import Statistics
+from rgmm.search.evidence import Evidence
+from rgmm.search.sample_em import Candidate
 
-_PARTNERS = 2  # by shared rows, beside the nearest mean
+_PARTNERS = 2  # tried for each component by shared rows, beside the one with the nearest mean
 _MEANS_AT_ONCE = 128
 
 
 class Merger:
-    """Groups of one mixture, to be merged in rounds. The rows are read only once."""
+    """The `statistics` of a candidate, to be merged in rounds. The rows are read only once."""
 
-    def __init__(self, arena: Arena, groups: Groups, balance: float) -> None:
-        self._arena, self._balance = arena, balance
-        self.groups, self._pooled = Groups(*map(np.copy, groups)), arena.shrinkage.pool(groups)
-        self._terms = arena.evidence(groups, self._pooled, balance)[0]
-        members = arena.rows.members(arena.gaussians(arena.shrinkage.components(groups)))
-        self._claims = np.stack([members.best, members.second])
-        rows = arena.sample.relative_weights() * (arena.n_rows / arena.sample.n_rows)
-        self._doubts = rows * (members.doubt + 1e-9)
+    def __init__(self, evidence: Evidence, candidate: Candidate) -> None:
+        self._evidence, em = evidence, evidence.em
+        self.statistics = candidate.statistics.take(np.arange(candidate.n_components))
+        self._pooled = em.shrinkage.pool(self.statistics)
+        self._terms = evidence.terms(self.statistics, self._pooled)
+        best, second, best_terms, second_terms = em.sample.top_two(candidate.parameters)
+        self._top_two, chances = np.stack([best, second]), expit(second_terms - best_terms)
+        # Each row's entropy of the choice between its two components, which merging them removes.
+        weights = em.sample.relative_weights() * (em.n / em.sample.n_rows)
+        self._entropies = weights * (entr(chances) + entr(1 - chances) + 1e-9)
 
-    def down_to(self, n_components: int) -> Groups:
-        while (excess := len(self.groups.counts) - n_components) > 0:
+    def down_to(self, n_components: int) -> Statistics:
+        while (excess := len(self._terms) - n_components) > 0:
             self.merge(excess)
-        return self.groups
+        return self.statistics
 
-    def merge(self, n_merges: int, max_loss: float = np.inf) -> None:
-        """The best merge, and those of the best `n_merges` that lose at most `max_loss`."""
+    def merge(self, n_merges: int, max_loss: float = np.inf) -> float:
+        """Make the best merge, and those of the best `n_merges` that lose at most `max_loss`.
+
+        Returns the evidence that the best one loses.
+        """
         (first, second), entropies = self._pairs()
-        merged = self._merged(self.groups.take(first), self.groups.take(second))
-        terms = self._arena.evidence(merged, self._pooled, self._balance)[0]
+        rows = self.statistics
+        merged = rows.take(first).merged(rows.take(second), self._evidence.em.template.kind)
+        terms = self._evidence.terms(merged, self._pooled)
         losses = self._terms[first] + self._terms[second] + entropies - terms
         homes, touched = np.arange(len(self._terms)), set[int]()
+        sources = homes.copy()  # each component's place among the old ones and then the merged
         # A pair that shares a component with a better one waits to be scored again.
         for pair in np.argsort(losses.round(4), kind="stable")[:n_merges]:
             i, j = first[pair], second[pair]
             if not ({i, j} & touched or (touched and losses[pair] > max_loss)):
-                homes[j], self._terms[i] = i, terms[pair]
+                homes[j], sources[i] = i, len(homes) + pair
                 touched |= {i, j}
-                for whole, part in zip(self.groups, merged, strict=True):
-                    whole[i] = part[pair]
         kept = homes == np.arange(len(homes))
-        self.groups, self._terms = self.groups.take(kept), self._terms[kept]
-        self._claims = (np.cumsum(kept) - 1)[homes][self._claims]
+        self.statistics = rows.followed_by(merged).take(sources[kept])
+        self._terms = np.append(self._terms, terms)[sources[kept]]
+        self._top_two = (np.cumsum(kept) - 1)[homes][self._top_two]
+        return float(losses.min())
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Neighbours (2, m), and the entropy that each pair's overlap contributes."""
-        size, (best, second) = len(self._terms), self._claims
+        """The pairs worth scoring (2, m), and the entropy of the rows that each pair shares."""
+        size, (best, second) = len(self._terms), self._top_two
         ends = np.append(best, np.arange(size)), np.append(second, self._nearest())
         keys, which = np.unique(np.minimum(*ends) * size + np.maximum(*ends), return_inverse=True)
-        entropies, pairs = (
-            np.bincount(which[: len(best)], self._doubts, len(keys)),
-            np.array(np.divmod(keys, size)),
-        )
-        strengths = np.tile(np.where(pairs[0] < pairs[1], entropies, -1), 2).astype(np.float32)
-        order = np.lexsort([-strengths, pairs.ravel()])
+        entropies = np.bincount(which[: len(best)], self._entropies, len(keys))
+        pairs = np.array(np.divmod(keys, size))
+        # List each pair under both of its components, with the most overlapping first.
+        overlaps = np.tile(np.where(pairs[0] < pairs[1], entropies, -1), 2).astype(np.float32)
+        order = np.lexsort([-overlaps, pairs.ravel()])
         owners = pairs.ravel()[order]
         leading = order[np.arange(len(order)) - np.searchsorted(owners, owners) < _PARTNERS]
         kept = np.zeros(len(keys), bool)
@@ -65,7 +73,8 @@ class Merger:
         return pairs[:, kept], entropies[kept]
 
     def _nearest(self) -> np.ndarray:
-        means = self.groups.means - self.groups.means[self.groups.counts.argmax()]
+        """For each component, the other one with the nearest mean."""
+        means = self.statistics.means - self.statistics.means[self.statistics.counts.argmax()]
         means = (means * np.sqrt(self._pooled.precisions)).clip(-1e100, 1e100)
         nearest = np.empty(len(means), np.intp)
         for first in range(0, len(means), _MEANS_AT_ONCE):
@@ -73,17 +82,3 @@ class Merger:
             np.fill_diagonal(distances[:, first:], np.inf)
             nearest[first : first + _MEANS_AT_ONCE] = distances.argmin(axis=1)
         return nearest
-
-    def _merged(self, a: Groups, b: Groups) -> Groups:
-        family, counts, gaps = self._arena.family, a.counts + b.counts, b.means - a.means
-        shares = b.counts / np.maximum(counts, 1e-300)
-        between = family.form.each(a.counts * shares) * family.restrict(
-            family.form.outer(gaps, gaps)
-        )
-        # From the heavier one, since a dead component may lie far away.
-        means = np.where(
-            shares[:, None] < 0.5,
-            a.means + shares[:, None] * gaps,
-            b.means - (1 - shares[:, None]) * gaps,
-        )
-        return Groups(counts, means, a.scatters + b.scatters + between)

@@ -1,7 +1,7 @@
-"""Shrinking each component's covariance towards a shape that all share, at its own volume.
+"""The search's prior, which shrinks each covariance towards a shape that all components share.
 
-Σ_j = (W_j + ν v_j P) / (N_j + ν) + R, for the scatter W_j of N_j rows, the pooled shape P, the
-volume v_j and the ridge R. Sizes are in rows, and any leading axes hold several mixtures.
+It gives Σ_j = (W_j + ν v_j P) / (N_j + ν) + R, for the scatter W_j of N_j rows, the pooled shape P,
+a volume v_j, the rounding variances R, and a strength ν in rows.
 """
 
 from typing import NamedTuple
@@ -9,158 +9,152 @@ from typing import NamedTuple
 import numpy as np
 
 from rgmm.data.scales import Scales
-from rgmm.model.components import Components
-from rgmm.model.families import Family
+from rgmm.model.covariance_types import CovarianceType
+from rgmm.model.penalizer import WEAK_ROWS, Penalizer
+from rgmm.model.statistics import Statistics
 
-ROWS_PER_COLUMN = 1.5
-_VOLUME_VALUES = 4  # a typical volume counts as this many values in each component
-_KNOWN_VOLUME_VALUES = 200  # from fewer, a few outliers would pass for a wide group
-_MAX_INFLATION = 4  # a target is the typical volume, or this many times a narrow component's own
+ROWS_PER_COLUMN = 1.5  # ν, for each column that a covariance couples
+_VOLUME_VALUES = 4  # the pooled volume counts as this many values in each component's own
+_MAX_INFLATION = 4  # of a component's volume; a tight cluster among wide ones needs this bound
 _FLAT = 3e-5  # an eigenvalue of the correlations, as of a total that was stored rounded
 _RIGID = 1e9  # as a strength, this leaves a component no shape of its own
 
 
-class Groups(NamedTuple):
-    """The sufficient statistics of a soft partition."""
-
-    counts: np.ndarray  # N, (K,)
-    means: np.ndarray  # (K, d)
-    scatters: np.ndarray  # W, about the means, in the family's form
-
-    def take(self, which: int | np.ndarray | None) -> "Groups":
-        return Groups(*(part[which] for part in self))
-
-
 class Pooled(NamedTuple):
-    """What a mixture's components share. Each field has an axis of length 1 in place of K."""
+    """What a mixture's components share."""
 
     shape: np.ndarray  # P, at a typical volume
     precisions: np.ndarray  # 1 / diag(P + R)
-    rank: np.ndarray  # the number of columns in which the rows vary by more than R
+    rank: float  # the number of columns in which the rows vary by more than R
 
 
 class Shrinkage:
+    """The prior that goes with a candidate's statistics.
+
+    Args:
+        inliers: Centred rows without outliers, in units of the columns' widths.
+        unseen: The fraction of the data that the search's sample leaves out.
+    """
+
     def __init__(
-        self, family: Family, scales: Scales, bulk: np.ndarray, padding: float, unseen: float
+        self,
+        kind: CovarianceType,
+        scales: Scales,
+        inliers: np.ndarray,
+        reg_covar: float,
+        unseen: float,
     ) -> None:
-        """`bulk` holds standardized, centred rows without outliers.
-
-        `unseen` is the share of the data that the sample leaves out.
-        """
-        self.family, self.form, self._unseen = family, family.form, unseen
-        self._inverse_squares = 1 / family.restrict(scales.widths**2)
+        self.kind, self._scales, self._unseen = kind, scales, unseen
+        self._inverse_squares = 1 / kind.restrict(scales.widths**2)
         # `reg_covar` acts as rounding here, but at most the coarsest that leaves clusters visible.
-        padded = np.maximum(
-            scales.blur * scales.observed, np.minimum(padding, scales.widths**2 / 12)
-        )
-        self.blur = family.restrict(padded)
-        self.ridge, self._least = (
-            self.form.from_diagonal(self.blur),
-            self.blur @ self._inverse_squares,
-        )
-        self._span = _span(family, scales, bulk)
-        # How many columns one covariance really couples.
-        self._order = (
-            self.form.order(bulk.shape[1]) if self._span is None else max(self._span.trace(), 1)
-        )
+        self._reg_covar = np.minimum(reg_covar, scales.widths**2 / 12)
+        self.least_ridge = self._ridge(scales.rounding_variances)
+        self._least_volume = self.least_ridge @ self._inverse_squares
+        self._damping, self._block_size = _weak_directions(kind, scales, inliers)
 
-    def pool(self, groups: Groups) -> Pooled:
-        form, spare = self.form, np.maximum(groups.counts - 1, 1e-9)
-        if self.family.shares_volume:
-            shares = np.ones_like(spare) / spare.sum(axis=-1, keepdims=True)
-        else:  # each group counts by its rows, however wide it is
-            sizes = form.diagonal(groups.scatters) @ self._inverse_squares
-            volumes = sizes / np.maximum(spare, 1) + self._least
-            votes = sizes / volumes + 1e-300
-            total = votes.sum(axis=-1, keepdims=True)
-            typical = np.exp((votes * np.log(volumes)).sum(axis=-1, keepdims=True) / total)
-            shares = typical / volumes / np.maximum(total, 1e-9)
-        flat = groups.scatters.reshape(*spare.shape, -1)
-        shape = (shares[..., None, :] @ flat).reshape(*spare.shape[:-1], 1, *self.ridge.shape)
-        variances, d = form.diagonal(shape).copy(), groups.means.shape[-1]
-        doubt = form.each(d / (d + groups.counts.sum(axis=-1, keepdims=True)))
-        diagonal = form.from_diagonal(variances)
-        if self._span is not None:
-            diagonal = form.congruence(self._span, diagonal)
-        shape += doubt * (diagonal - shape)
-        precisions = 1 / (variances + self.blur)
-        return Pooled(shape, precisions, (precisions * variances).sum(axis=-1) + 1e-9)
+    def ridge(self, rows: Statistics) -> np.ndarray:
+        """The diagonal of R: for all components, or for each if a column's rounding is uneven."""
+        variances = self._scales.rounding_variances_at(rows.means)
+        if variances.ndim == 1:
+            return self.least_ridge
+        shared = self.kind.shared
+        return self._ridge(np.average(variances, 0, rows.counts) if shared else variances)
 
-    def own_volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
-        if self.family.shares_volume:
-            return np.ones(groups.counts.shape)
-        values = np.maximum(groups.counts - 1, 1e-9) * pooled.rank
-        sizes = (self.form.diagonal(groups.scatters) * pooled.precisions).sum(axis=-1)
+    def _ridge(self, variances: np.ndarray) -> np.ndarray:
+        return self.kind.restrict(np.maximum(variances * self._scales.observed, self._reg_covar))
+
+    def pool(self, rows: Statistics) -> Pooled:
+        kind, spare = self.kind, np.maximum(rows.counts - 1, 1e-9)  # each mean takes one row
+        if kind.shared:
+            weights = np.full(len(spare), 1 / spare.sum())
+        else:  # each scatter is scaled to a typical volume, so that it counts by its rows alone
+            sizes = kind.diagonal(rows.scatters) @ self._inverse_squares
+            volumes = sizes / np.maximum(spare, 1) + self._least_volume
+            counts = sizes / volumes + 1e-300
+            total = counts.sum()
+            weights = np.exp(counts @ np.log(volumes) / total) / max(total, 1e-9) / volumes
+        shape = (weights @ rows.scatters.reshape(len(spare), -1)).reshape(rows.scatters.shape[1:])
+        variances, d = kind.diagonal(shape).copy(), rows.means.shape[1]
+        target = kind.from_diagonal(variances)
+        if self._damping is not None:
+            target = kind.congruence(self._damping, target)
+        shape += d / (d + rows.counts.sum()) * (target - shape)
+        precisions = 1 / (variances + self.least_ridge)
+        return Pooled(shape, precisions, float(precisions @ variances) + 1e-9)
+
+    def own_volumes(self, rows: Statistics, pooled: Pooled) -> np.ndarray:
+        """Each component's size as a multiple of the pooled shape."""
+        if self.kind.shared:
+            return np.ones(len(rows.counts))
+        values = np.maximum(rows.counts - 1, 1e-9) * pooled.rank
+        sizes = self.kind.diagonal(rows.scatters) @ pooled.precisions
         return (np.abs(sizes) / values + 1e-12) ** (values / (values + _VOLUME_VALUES))
 
-    def volumes(self, groups: Groups, pooled: Pooled, *, counting: bool = False) -> np.ndarray:
-        """The typical volume, which keeps a component from living on the tails of others."""
-        own = self.own_volumes(groups, pooled)
-        if self.family.shares_shape:
+    def volumes(self, rows: Statistics, pooled: Pooled, *, choosing_k: bool = False) -> np.ndarray:
+        """The v_j: the pooled volume, which keeps a component from living on others' tails."""
+        own = self.own_volumes(rows, pooled)
+        if self.kind.shares_shape:
             return own
-        shared = np.minimum(_MAX_INFLATION * own, 1)
-        if not (counting or self._unseen):
-            return shared
-        # The pull would starve, on a sample, wide groups that all the rows can well afford.
-        freedom = self._unseen * (own > shared)
-        if counting:  # a wide group with too few rows for its own shape would pay to be cut up
-            order = np.minimum(pooled.rank, self._order)
-            freedom = np.maximum(np.minimum(2 * order / (groups.counts + 1), 1) ** 2, freedom)
-        values = np.maximum(groups.counts - 1, 0) * pooled.rank
-        return shared * (own / shared) ** (freedom * values / (values + _KNOWN_VOLUME_VALUES))
+        volumes = np.minimum(_MAX_INFLATION * own, 1)
+        if not (choosing_k or self._unseen):
+            return volumes
+        # On a sample of heavy-tailed data, that would empty wide components which all rows support.
+        freedom = self._unseen * (own > volumes)
+        if choosing_k:  # a wide group with too few rows for its own shape would pay to be cut up
+            block_size = min(pooled.rank, self._block_size)
+            freedom = np.maximum(np.minimum(2 * block_size / (rows.counts + 1), 1) ** 2, freedom)
+        values = np.maximum(rows.counts - 1, 0) * pooled.rank
+        return volumes * (own / volumes) ** (freedom * values / (values + 200))
 
-    def final_volumes(self, groups: Groups, pooled: Pooled) -> np.ndarray:
-        """Each group's own, or the median row's if that is less: none is inflated."""
-        own = self.own_volumes(groups, pooled)
-        order = np.argsort(own)
-        ends = np.cumsum(groups.counts[order])
-        median = own[order[ends.searchsorted(0.499 * ends[-1])]]
-        return own if self.family.shares_shape else np.minimum(own, median)
+    def strength(self, rows: Statistics, pooled: Pooled) -> float:
+        """ν, which grows further where the components have fewer rows than columns."""
+        if self.kind.shares_shape:
+            return _RIGID
+        block_size = min(max(pooled.rank, 1), self._block_size)
+        mean_count = rows.counts.sum() / len(rows.counts)
+        return ROWS_PER_COLUMN * block_size * max(1, block_size / mean_count)
 
-    def factor(self, matrices: np.ndarray) -> np.ndarray:
-        """A row at an extreme distance can leave a sum indefinite. Its diagonal will then do."""
-        form = self.form
-        try:
-            return form.factor(form.inflate(matrices))
-        except np.linalg.LinAlgError:
-            return form.factor(form.from_diagonal(np.abs(form.diagonal(matrices))))
+    def targets(self, volumes: np.ndarray, pooled: Pooled, ridge: np.ndarray) -> np.ndarray:
+        """v_j P + R, the prior's value of each covariance."""
+        targets = self.kind.each(volumes) * pooled.shape
+        self.kind.diagonal(targets)[...] += ridge
+        return targets
 
-    def strength(self, groups: Groups, pooled: Pooled) -> np.ndarray:
-        """The search's ν: rows for each coupled column, and more if groups have fewer rows."""
-        if self.family.shares_shape:
-            return np.full(pooled.rank.shape, _RIGID)
-        order = np.minimum(np.maximum(pooled.rank, 1), self._order)
-        rows = groups.counts.sum(axis=-1, keepdims=True) / groups.counts.shape[-1]
-        return ROWS_PER_COLUMN * order * np.maximum(1, order / rows)
-
-    def components(self, groups: Groups, tied: np.ndarray | None = None) -> Components:
-        """The M-step. The mixtures marked as `tied` give all their components the pooled shape."""
-        form, pooled = self.form, self.pool(groups)
-        strength, volumes = self.strength(groups, pooled), self.volumes(groups, pooled)
-        if tied is not None:
-            strength[tied], volumes[tied] = _RIGID, 1
-        rows = groups.counts + strength
-        covariances = groups.scatters / form.each(rows)
-        covariances += form.each(strength * volumes / rows) * pooled.shape
-        covariances += self.ridge
-        factors = self.factor(covariances)
-        return Components.from_factors(
-            self.family.unshared, groups.counts + 0.01, groups.means, factors
-        )
+    def penalizer(self, rows: Statistics, *, tied: bool = False) -> Penalizer:
+        """The prior of the next M-step. If `tied`, it gives every component the pooled shape."""
+        pooled, ridge, ones = self.pool(rows), self.ridge(rows), np.ones(len(rows.counts))
+        strength = _RIGID if tied else self.strength(rows, pooled)
+        targets = self.targets(ones if tied else self.volumes(rows, pooled), pooled, ridge)
+        return Penalizer(strength, 0.0, WEAK_ROWS * ones, 0.0, strength * targets, ridge)
 
 
-def _span(family: Family, scales: Scales, bulk: np.ndarray) -> np.ndarray | None:
-    """The projection onto the directions in which the rows vary, if columns are collinear.
+def factorize(kind: CovarianceType, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`kind.factorize`, or that of the diagonals where a sentinel has left a sum indefinite."""
+    try:
+        return kind.factorize(kind.inflate(matrices))
+    except np.linalg.LinAlgError:
+        return kind.factorize(diagonal_part(kind, matrices))
 
-    A flat direction must have one variance in all components, or large ones would swallow small.
+
+def diagonal_part(kind: CovarianceType, matrices: np.ndarray) -> np.ndarray:
+    return kind.from_diagonal(np.abs(kind.diagonal(matrices)))
+
+
+def _weak_directions(
+    kind: CovarianceType, scales: Scales, inliers: np.ndarray
+) -> tuple[np.ndarray | None, float]:
+    """A map that damps the directions in which the rows barely vary, and the number of the others.
+
+    Collinear columns need it. Shrinking the shape to its diagonal would widen such a direction,
+    and more in small components than in large ones, which would then take all the rows.
     """
-    form, (n_rows, d) = family.form, bulk.shape
-    if form.order(d) == 1 or n_rows < d + 10:
-        return None
-    total = form.scatter(bulk) / n_rows
-    roots = np.sqrt(form.diagonal(total) + scales.floor / scales.widths**2)
+    n_rows, d = inliers.shape
+    if kind.block_size(d) == 1 or n_rows < d + 10:
+        return None, kind.block_size(d)
+    total = kind.scatter(inliers) / n_rows
+    roots = np.sqrt(kind.diagonal(total) + scales.floor / scales.widths**2)
     values, vectors = np.linalg.eigh(total / np.outer(roots, roots))
     if values[0] > _FLAT:
-        return None
+        return None, d
     kept, units = vectors[:, values > _FLAT], scales.widths * roots
-    return units[:, None] * (kept @ kept.T) / units
+    return units[:, None] * (kept @ kept.T) / units, max(kept.shape[1], 1)

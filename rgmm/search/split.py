@@ -1,75 +1,92 @@
-"""Cut every component's rows in two, all in one array operation."""
+"""Splitting components in two, all of them in one array operation."""
 
 import numpy as np
 
-from rgmm.model.components import Components
-from rgmm.search.arena import Arena
-from rgmm.search.shrinkage import Groups
+from rgmm.model.statistics import Statistics
+from rgmm.search.sample_em import Candidate, SampleEM
+from rgmm.search.shrinkage import factorize
 
 _CUT_ROWS, _CUT_ROWS_PER_COLUMN = 256, 10
 _TWO_MEANS_STEPS = 3
-_NOISE = 0.05  # in nats per row: cuts that promise about the same take turns
+_JITTER = 0.05  # in nats per row: cuts that promise about the same take turns
 
 
-def halves(arena: Arena, groups: Groups, rng: np.random.Generator) -> tuple[Groups, np.ndarray]:
-    """Each group's two halves (K, 2), and the gain in nats per row that the cut promises."""
-    family, form = arena.family, arena.family.form
-    components = arena.shrinkage.components(groups)
-    offsets, weights = _members(arena, components)
-    z = form.apply_to_rows(components.whiteners, offsets)
-    cuts = _planes(np.stack([offsets / arena.starter.spreads, z]), weights, rng)
-    if not family.shares_volume:
-        cuts = np.concatenate([cuts, _balls(z, weights, rng)])
-    sides = np.stack([cuts, ~cuts], axis=2) * weights[:, None]  # (cut, K, side, row)
-    counts = sides.sum(axis=-1) + 1e-9
-    shifts = sides @ z / counts[..., None]
-    inside = np.stack([form.scatter(z * np.sqrt(side)[..., None]) for side in sides[:, :, 0]])
-    whole = form.scatter(z * np.sqrt(weights)[..., None])
-    scatters = np.stack([inside, whole - inside], axis=2)
-    scatters -= form.each(counts) * form.outer(shifts, shifts)
-    scatters = family.restrict(form.inflate(scatters, whole[:, None]))
-
-    # The parent's shape keeps a small half's covariance regular.
-    d, shares = z.shape[-1], counts / counts.sum(axis=-1, keepdims=True)
-    strength = form.order(d) + 1
-    shrunk = (scatters + form.from_diagonal(np.full(d, strength))) / form.each(counts + strength)
-    gains = (shares * (np.log(shares) - form.log_determinant(arena.shrinkage.factor(shrunk)))).sum(
-        axis=-1
-    )
-    gains -= 1e3 * (shares.min(axis=-1) < 1e-6) + _NOISE * np.log(rng.exponential(size=gains.shape))
-    best = gains.argmax(axis=0), np.arange(len(z))
-    factors, sizes = components.factors[:, None], shares[best] * groups.counts[:, None]
-    means = groups.means[:, None] + form.apply(factors, shifts[best])
-    scatters = form.congruence(factors, scatters[best] * form.each(sizes / counts[best]))
-    return Groups(sizes, means, scatters), gains[best]
-
-
-def split(arena: Arena, groups: Groups, n_new: int, rng: np.random.Generator) -> Groups:
-    """Cut `n_new` of the groups, the heavy and promising ones more often."""
-    parts, gains = halves(arena, groups, rng)
-    odds = np.log(groups.counts + 1e-9) / 2 + np.minimum(gains, 1) * 4 + rng.gumbel(size=len(gains))
+def split(
+    em: SampleEM, candidate: Candidate, n_splits: int, rng: np.random.Generator
+) -> Statistics:
+    """The statistics with `n_splits` components cut, the heavy and promising ones more often."""
+    rows, (left, right, gains) = candidate.statistics, halves(em, candidate, rng)
+    odds = np.log(rows.counts + 1e-9) / 2 + np.minimum(gains, 1) * 4 + rng.gumbel(size=len(gains))
     cut = np.zeros(len(gains), bool)
-    cut[np.argsort(-odds)[:n_new]] = True
-    joined = zip(groups.take(~cut), parts.take(cut), strict=True)
-    return Groups(*(np.concatenate([kept, new[:, 0], new[:, 1]]) for kept, new in joined))
+    cut[np.argsort(-odds)[:n_splits]] = True
+    return rows.take(~cut).followed_by(left.take(cut)).followed_by(right.take(cut))
 
 
-def _members(arena: Arena, components: Components) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets (K, n, d) of some of each component's rows. Padding has a weight of 0."""
-    sample, (n_components, d) = arena.sample, components.means.shape
-    best, _, peaks, _ = arena.rows.members(arena.gaussians(components))
+def halves(
+    em: SampleEM, candidate: Candidate, rng: np.random.Generator
+) -> tuple[Statistics, Statistics, np.ndarray]:
+    """Each component's two halves under the best of six cuts, and its gain in nats per row."""
+    parameters, rows, kind = candidate.parameters, candidate.statistics, candidate.parameters.kind
+    offsets, weights = _members(em, candidate)
+    z = kind.apply_to_rows(parameters.whiteners, offsets)
+    deviations = np.sqrt(kind.restrict(em.starts.mean_and_variances()[1]))
+    cuts = _planes(np.stack([offsets / deviations, z]), weights, rng)
+    if not em.kind.shared:
+        cuts = np.concatenate([cuts, _balls(z, weights, rng)])
+
+    # From here on, the leading axes are the cut, the component and the side.
+    sides = np.stack([cuts, ~cuts], axis=2) * weights[:, None]
+    counts = sides.sum(axis=-1) + 1e-9
+    shifts, fractions = sides @ z / counts[..., None], counts / counts.sum(axis=-1, keepdims=True)
+    inside = np.stack([kind.scatter(z * np.sqrt(side)[..., None]) for side in sides[:, :, 0]])
+    whole = kind.scatter(z * np.sqrt(weights)[..., None])
+    scatters = np.stack([inside, whole - inside], axis=2)
+    scatters -= kind.each(counts) * kind.outer(shifts, shifts)
+    scatters = kind.restrict(kind.inflate(scatters, whole[:, None]))
+
+    # The parent's shape, which is the identity here, keeps a small half's covariance regular.
+    d = z.shape[-1]
+    strength = kind.block_size(d) + 1
+    shrunk = (scatters + kind.from_diagonal(np.full(d, strength))) / kind.each(counts + strength)
+    log_dets = kind.log_determinant(factorize(kind, shrunk)[0])
+    gains = (fractions * (np.log(fractions) - log_dets)).sum(axis=-1)
+    gains -= 1e3 * (fractions.min(axis=-1) < 1e-6)
+    gains -= _JITTER * np.log(rng.exponential(size=gains.shape))
+    best = gains.argmax(axis=0), np.arange(len(z))
+
+    def half(side: int) -> Statistics:
+        chosen = (*best, side)
+        size = fractions[chosen] * rows.counts
+        means = parameters.means + kind.apply(parameters.factors, shifts[chosen])
+        scatter = scatters[chosen] * kind.each(size / counts[chosen])
+        return Statistics(size, size, means, kind.congruence(parameters.factors, scatter))
+
+    return half(0), half(1), gains[best]
+
+
+def _members(em: SampleEM, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets (K, n, d) from the mean of some of each component's rows, and their weights (K, n).
+
+    A component with fewer rows is filled up with rows of weight 0.
+    """
+    sample, parameters = em.sample, candidate.parameters
+    (n_components, d), (best, _, terms, _) = parameters.means.shape, sample.top_two(parameters)
     # From the farthest row inwards, so that thinning keeps an outlier.
-    order = np.lexsort([(peaks - np.median(peaks)).astype(np.float32), best])
+    order = np.lexsort([(terms - np.median(terms)).astype(np.float32), best])
     counts = np.bincount(best, minlength=n_components)
-    wanted = max(_CUT_ROWS, _CUT_ROWS_PER_COLUMN * arena.family.form.order(d))
+    wanted = max(_CUT_ROWS, _CUT_ROWS_PER_COLUMN * em.kind.block_size(d))
     length = min(counts.max(), wanted, 3 * sample.n_rows // n_components + 2)
     steps = np.arange(length) * np.maximum(counts, length)[:, None] // length
     present = steps < counts[:, None]
     indices = order[np.where(present, (np.cumsum(counts) - counts)[:, None] + steps, 0)]
-    offsets = sample.rows[indices] - components.means[:, None]
+    offsets = sample.rows[indices] - parameters.means[:, None]
     offsets[np.isnan(offsets) | ~present[..., None]] = 0
-    weights = sample.relative_weights()[indices] * present
-    return offsets, weights * (arena.n_rows / sample.n_rows)
+    weights = sample.relative_weights()[indices] * present * (em.n / sample.n_rows)
+    if parameters.noise or parameters.density.degrees_of_freedom < np.inf:
+        # Strays must not decide a cut. The Gaussian's row weight would be 1.
+        distances = np.square(parameters.kind.apply_to_rows(parameters.whiteners, offsets)).sum(-1)
+        weights *= np.minimum((4 + 2 * d) / (distances + 1e-9), 1) ** 2
+    return offsets, weights
 
 
 def _pick(odds: np.ndarray, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
@@ -79,7 +96,7 @@ def _pick(odds: np.ndarray, rng: np.random.Generator, size: tuple[int, ...]) -> 
 
 
 def _planes(views: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Masks (4, K, n) from two runs of 2-means on each of two views (2, K, n, d) of the rows."""
+    """Masks (4, K, n) from two runs of 2-means on the rows in two scalings (2, K, n, d)."""
     picked = _pick(weights * np.einsum("vkni,vkni->vkn", views, views), rng, (*views.shape[:2], 2))
     normals, levels = np.take_along_axis(views, picked[..., None], axis=2), np.zeros((1, 1))
     columns, weights = views.swapaxes(2, 3), weights[:, None]

@@ -1,140 +1,161 @@
 """Starts of several kinds. Each is a mixture whose E-step marks out a partition of the rows."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from rgmm.data import LocalData
 from rgmm.data.scales import Scales
-from rgmm.model.components import Components
-from rgmm.model.families import Family
+from rgmm.model.covariance_types import CovarianceType
+from rgmm.model.densities import GAUSSIAN
+from rgmm.model.parameters import Parameters
 from rgmm.search import kmeans
 
-MAX_SAMPLE_VALUES = 2**24
+_MAX_SAMPLE_VALUES = 2**24
 _MAX_SAMPLE_WORK = 3 * 10**8  # or the search's time would grow as K² from small K on
 _LLOYD_STEPS = 6
 _KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
-_FAR = 1e6
-_SHARPNESS = 0.1  # a start's deviation, as a share of its clusters'
+_FAR = 1e6  # in deviations; a farther row's round-off would outweigh all other distances
+_SHARPNESS = 0.1  # a start's deviation, as a fraction of its clusters'
+_TRIMMED, _NEIGHBOUR = 0.08, 5  # the fraction of rows left out, by their distance to this neighbour
 
 
-class Kind(NamedTuple):
-    method: str  # one of `SKLEARN_METHODS`, or "shells"
-    view: str = "standardized"  # of the columns; or "ranged", or "whitened"
-    tied: bool = False  # whether its first steps share one covariance
+class StartMethod(NamedTuple):
+    name: str  # one of `SKLEARN_METHODS`, or "concentric"
+    scaling: str = "standardized"  # of the columns; or by their "range", or "whitened"
+    tied: bool = False  # whether its first steps of EM share one covariance
 
 
 SKLEARN_METHODS = ("kmeans", "k-means++", "random", "random_from_data")
-# Blobs in two scalings, each also as ellipses of one shape; stripes; one centre at many scales.
-VARIED_KINDS = (
-    Kind("kmeans"),
-    Kind("kmeans", "ranged", tied=True),
-    Kind("kmeans", "whitened"),
-    Kind("shells", "whitened"),
-    Kind("kmeans", "ranged"),
-    Kind("kmeans", tied=True),
+DEFAULT_METHODS = (
+    StartMethod("kmeans"),
+    StartMethod("kmeans", "range", tied=True),
+    StartMethod("kmeans", "whitened"),  # for long, parallel clusters
+    StartMethod("concentric", "whitened"),  # for groups that differ in size, not in place
+    StartMethod("kmeans", "range"),
+    StartMethod("kmeans", tied=True),
 )
 
 
-def sample_size(family: Family, n_components: int, d: int) -> int:
+def sample_size(kind: CovarianceType, n_components: int, d: int) -> int:
     """Enough rows to tell good mixtures from poor ones."""
-    dimensions = n_components * (max(family.form.order(d), 2) + 1)
-    affordable = _MAX_SAMPLE_WORK // family.unshared.row_work(n_components, d)
+    dimensions = n_components * (max(kind.block_size(d), 2) + 1)
+    affordable = _MAX_SAMPLE_WORK // kind.unshared.row_work(n_components, d)
     wanted = max(min(20 * dimensions, affordable), 8 * dimensions, 2048)
-    return min(wanted, max(MAX_SAMPLE_VALUES // d, 4 * n_components))
+    return min(wanted, max(_MAX_SAMPLE_VALUES // d, 4 * n_components))
 
 
-class Starter:
-    def __init__(self, sample: LocalData, family: Family, scales: Scales) -> None:
-        self._sample, self._family, self._scales = sample, family.unshared, scales
+class Starts:
+    """Makes starts from a sample, for mixtures like the `template`.
+
+    Attributes:
+        inliers: Centred rows without far outliers, in units of the columns' widths.
+    """
+
+    def __init__(self, sample: LocalData, template: Parameters, scales: Scales) -> None:
+        self._sample, self._template, self._scales = sample, template, scales
         rows = scales.standardize(sample.rows[:: sample.n_rows // 2048 + 1])
         lengths = np.einsum("ni,ni->n", rows, rows)
         # Outliers must set no spread. The margin keeps every row of a table that has none.
         rows = rows[lengths <= 25 * max(np.sort(lengths)[int(0.95 * (len(rows) - 1))], 1.0)]
         self._middle = rows.mean(axis=0)
-        self.bulk = rows - self._middle
+        self.inliers = rows - self._middle
+        squares = np.einsum("ni,ni->i", self.inliers, self.inliers)
+        self._variances = np.maximum(squares / len(rows), 1e-2)
 
-    def starts(
-        self, kinds: Sequence[Kind], n_components: int, rng: np.random.Generator
-    ) -> Components:
-        """One mixture for each kind, along a first axis."""
-        form, sample = self._family.form, self._sample
+    @cached_property
+    def typical_rows(self) -> LocalData:
+        """The rows that starts are made from. A model with room for strays leaves those out."""
+        sample = self._sample
+        if self._template.density == GAUSSIAN and not self._template.noise:
+            return sample
+        size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * len(self._template.means))
+        sample = sample.sample(size, np.random.default_rng(0))
+        points = self._points(sample.rows, self._axes("standardized")).clip(-_FAR, _FAR)
+        others, rank = points[:: len(points) // _KMEANS_ROWS + 1], _NEIGHBOUR
+        if len(others) <= 4 * rank:
+            return sample
+        distances = np.partition(cdist(points, others, "sqeuclidean"), rank, axis=1)[:, rank]
+        kept = np.flatnonzero(distances <= np.quantile(distances, 1 - _TRIMMED))
+        return sample.fetch(kept, None if sample.weights is None else sample.weights[kept], 1.0)
+
+    def make(self, method: StartMethod, n_components: int, rng: np.random.Generator) -> Parameters:
         size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * n_components)
-        indices, weights, _ = sample.draw(size, rng)
+        (indices, weights, _), axes = self.typical_rows.draw(size, rng), self._axes(method.scaling)
         weights = np.ones(len(indices)) if weights is None else weights / weights.mean()
-        axes = np.stack([self._axes(kind.view) for kind in kinds])
-        rows = self._scales.standardize(sample.rows[indices]) - self._middle
-        exact = form.apply_to_rows(form.invert(axes), rows)
-        points = exact.clip(-_FAR, _FAR)  # or one row's round-off would outweigh all distances
-        methods = np.array([kind.method for kind in kinds])
-        spread, moved = (methods == "kmeans") | (methods == "k-means++"), methods == "kmeans"
-        centres = kmeans.seed(points, weights, n_components, spread, rng)
-        if moved.any():
-            centres[moved] = kmeans.lloyd(points[moved], weights, centres[moved], _LLOYD_STEPS)
-        deviations = self._sharp(points, centres)
-        for i, j in np.argwhere(np.abs(centres).max(axis=2) > _FAR / 2):
-            centres[i, j] = exact[i, np.abs(points[i] - centres[i, j]).sum(axis=1).argmin()]
-        for i in np.flatnonzero(methods == "random"):  # nearly equal shares of every row
-            centres[i], deviations[i] = centres[i] * 0.1, 1
-        for i in np.flatnonzero(methods == "shells"):
-            centres[i], deviations[i] = 0, _radii(points[i], n_components, rng)
-        return self._mixtures(axes, centres, deviations)
+        exact = self._points(self.typical_rows.rows[indices], axes)
+        points = exact.clip(-_FAR, _FAR)
+        if method.name == "concentric":
+            centres = np.zeros((n_components, points.shape[1]))
+            return self._mixture(axes, centres, _radii(points, n_components, rng))
+        centres = kmeans.seed(points, weights, n_components, rng, method.name.startswith("k"))
+        if method.name == "random":  # nearly equal responsibilities for every row
+            return self._mixture(axes, centres * 0.1, 1.0)
+        if method.name == "kmeans":
+            centres = kmeans.lloyd(points, weights, centres, _LLOYD_STEPS)
+        deviation = _sharp_deviation(points, centres)
+        for j in np.flatnonzero(np.abs(centres).max(axis=1) > _FAR / 2):  # undo the clipping
+            centres[j] = exact[np.abs(points - centres[j]).sum(axis=1).argmin()]
+        return self._mixture(axes, centres, deviation)
 
-    def around(self, means: np.ndarray, *, sharp: bool = True) -> Components:
-        """One mixture, along a first axis, that gives each row to the nearest of these means."""
-        form, axes = self._family.form, self._axes("standardized")[None]
-        inverse, centres = form.invert(axes), self._scales.standardize(means) - self._middle
-        points, centres = (form.apply_to_rows(inverse, each) for each in (self.bulk, centres))
-        deviations = self._sharp(points, centres) if sharp else np.ones(centres.shape[:2])
-        return self._mixtures(axes, centres, deviations)
-
-    def _sharp(self, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """Deviations (C, K) well below the typical distance from a point to its centre."""
-        points = points[:, :: points.shape[1] // 64 + 1]
-        own = np.take_along_axis(centres, kmeans.nearest(points, centres)[..., None], axis=1)
-        squares = np.sort(np.square(points - own).mean(axis=2), axis=1)[:, points.shape[1] // 2]
-        deviations = _SHARPNESS * np.sqrt(np.maximum(squares, 1e-6))
-        return deviations[:, None].repeat(centres.shape[1], axis=1)
-
-    def _mixtures(
-        self, axes: np.ndarray, centres: np.ndarray, deviations: np.ndarray
-    ) -> Components:
-        form, scales = self._family.form, self._scales
-        means = scales.centre + scales.widths * (form.apply_to_rows(axes, centres) + self._middle)
-        axes = form.transpose(form.scale_columns(form.transpose(axes), scales.widths))
-        factors = form.each(deviations) * axes[:, None]
-        return Components.from_factors(self._family, np.ones(deviations.shape), means, factors)
-
-    def _axes(self, view: str) -> np.ndarray:
-        """The factor A, in units of the widths, for which A⁻¹ x is that view of a row."""
-        if view == "whitened" and self._family.form.order(self.bulk.shape[1]) > 1:
-            return self._whitening
-        widths = self._scales.widths
-        variances = self._ranges**2 / 12 if view == "ranged" else self._variances
-        return self._family.form.from_diagonal(
-            np.sqrt(self._family.restrict(variances * widths**2)) / widths
+    def around(self, means: np.ndarray) -> Parameters:
+        """The start that gives each row to the nearest of these means."""
+        kind, axes = self._template.kind, self._axes("standardized")
+        points, centres = (
+            kind.apply_to_rows(kind.invert(axes), self.inliers),
+            self._points(means, axes),
         )
+        return self._mixture(axes, centres, _sharp_deviation(points, centres))
 
-    @property
-    def spreads(self) -> np.ndarray:
-        """Each column's deviation in the data's units."""
-        return self._family.form.diagonal(self._axes("standardized")) * self._scales.widths
+    def single(self) -> Parameters:
+        """One Gaussian that covers the rows."""
+        return self._mixture(self._axes("standardized"), np.zeros((1, len(self._middle))), 1.0)
+
+    def mean_and_variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the inliers, in the data's units."""
+        scales = self._scales
+        return scales.centre + scales.widths * self._middle, scales.widths**2 * self._variances
+
+    def _points(self, rows: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        kind = self._template.kind
+        return kind.apply_to_rows(kind.invert(axes), self._scales.standardize(rows) - self._middle)
+
+    def _mixture(
+        self, axes: np.ndarray, centres: np.ndarray, deviations: np.ndarray | float
+    ) -> Parameters:
+        """Equal Gaussians that are round among the `_points`, with these centres and deviations."""
+        kind, scales, zeros = self._template.kind, self._scales, np.zeros(len(centres))
+        means = scales.centre + scales.widths * (kind.apply_to_rows(axes, centres) + self._middle)
+        axes = kind.transpose(kind.scale_columns(kind.transpose(axes), scales.widths))
+        sizes = kind.each(deviations + zeros)
+        return Parameters(kind, zeros, means, sizes * axes, kind.invert(axes) / sizes)
+
+    def _axes(self, scaling: str) -> np.ndarray:
+        """The factor A, in units of the widths, for which A⁻¹ x is a row in that scaling."""
+        kind, widths = self._template.kind, self._scales.widths
+        if scaling == "whitened" and kind.block_size(len(widths)) > 1:
+            return self._whitening
+        variances = self._range_variances if scaling == "range" else self._variances
+        return kind.from_diagonal(np.sqrt(kind.restrict(variances * widths**2)) / widths)
 
     @cached_property
-    def _variances(self) -> np.ndarray:
-        return np.maximum(np.einsum("ni,ni->i", self.bulk, self.bulk) / len(self.bulk), 1e-2)
-
-    @cached_property
-    def _ranges(self) -> np.ndarray:
-        return np.maximum(self.bulk.max(axis=0) - self.bulk.min(axis=0), 1)
+    def _range_variances(self) -> np.ndarray:
+        return np.maximum(np.ptp(self.inliers, axis=0), 1) ** 2 / 12
 
     @cached_property
     def _whitening(self) -> np.ndarray:
-        form, (n_rows, d) = self._family.form, self.bulk.shape
-        prior = form.from_diagonal(self._variances) * (1e-6 * n_rows + d * min(d / n_rows, 1))
-        return form.factor((form.scatter(self.bulk) + prior) / n_rows)
+        kind, (n_rows, d) = self._template.kind, self.inliers.shape
+        prior = kind.from_diagonal(self._variances) * (1e-6 * n_rows + d * min(d / n_rows, 1))
+        return kind.factorize((kind.scatter(self.inliers) + prior) / n_rows)[0]
+
+
+def _sharp_deviation(points: np.ndarray, centres: np.ndarray) -> float:
+    """A deviation well below the median distance from a point to its centre."""
+    points = points[:: len(points) // 64 + 1]
+    squares = np.sort(np.square(points - centres[kmeans.nearest(points, centres)]).sum(axis=1))
+    return _SHARPNESS * max(squares[len(points) // 2] / points.shape[1], 1e-6) ** 0.5
 
 
 def _radii(points: np.ndarray, n_components: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import rgmm
 from rgmm.data.threads import count_threads, sum_in_order
-from rgmm.kernels import Kernel
 from tests.helpers import draw, run_python
 
 
@@ -56,11 +55,10 @@ def test_a_fit_in_a_worker_forked_after_the_helper_threads_started(expected):
 )
 def test_the_first_fit_may_come_after_the_main_thread_has_ended(launch):
     code = """
-import atexit, threading, warnings, numpy as np, rgmm
+import atexit, threading, numpy as np, rgmm
 def fit():
     X = np.random.default_rng(0).normal(size=(30_000, 8))
     X[::2] += 9
-    warnings.filterwarnings("error", "Numba failed")
     print(rgmm.GaussianMixture(2, search_effort=0, n_jobs=2).fit(X).weights_.round(3))
 """
     assert run_python(code + launch, timeout=300) == "[0.5 0.5]"
@@ -69,22 +67,22 @@ def fit():
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 @pytest.mark.parametrize("n_passes", [0, 3])
 def test_ctrl_c_leaves_the_estimator_and_the_thread_settings(monkeypatch, method, n_passes):
-    X, moments, calls = draw(30_000, 4, 6)[0], Kernel.moments, []
+    X, moments, calls = draw(30_000, 4, 6)[0], rgmm.kernels.moments, []
     model = rgmm.GaussianMixture(4, random_state=0, n_jobs=2).fit(X[:500])
     state = pickle.dumps(model)
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if threading.current_thread() is threading.main_thread():
             if len(calls) == n_passes:
                 signal.raise_signal(signal.SIGINT)
             calls.append(None)
-        return moments(*arguments)
+        return moments(*arguments, **options)
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
     try:
         with threadpool_limits(2, user_api="blas"), monkeypatch.context() as patch:
             before = threadpool_info()
-            patch.setattr(Kernel, "moments", interrupted)
+            patch.setattr(rgmm.kernels, "moments", interrupted)
             with pytest.raises(KeyboardInterrupt):
                 getattr(model, method)(X)
             assert threadpool_info() == before

@@ -35,11 +35,26 @@ def few(classes, n=15):
 def test_with_every_label_the_fit_is_the_estimate_of_each_class(kind, weights):
     rows, classes = blobs(gap=1)
     expected = class_estimates(kind, rows, classes, weights)
-    for prior, atol in ((None, 1e-9), ("auto", 1e-3)):
-        fit = model(kind, prior=prior).fit(rows, sample_weight=weights, labels=classes)
-        assert fit.converged_
-        for ours, theirs in zip(parameters(fit), expected, strict=True):
-            assert_allclose(ours, theirs, atol=atol)
+    plain, shrunk = (
+        model(kind, prior=prior).fit(rows, sample_weight=weights, labels=classes)
+        for prior in (None, "auto")
+    )
+    assert plain.converged_
+    assert shrunk.converged_
+    for ours, theirs in zip(parameters(plain), expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-9)
+    assert_allclose(shrunk.weights_, expected[0], atol=1e-3)
+    assert_allclose(shrunk.means_, expected[1], atol=1e-3)
+    # The default prior moves a covariance by at most its strength: 3 rows of about 100.
+    assert_allclose(shrunk.covariances_, expected[2], atol=0.03)
+
+
+@each_type
+def test_classes_with_fewer_rows_than_columns_are_recognized(kind):
+    rng, known = np.random.default_rng(1), np.repeat([0, 1, 2], [45, 25, 12])
+    centres, new = 1.2 * rng.normal(size=(3, 30)), rng.integers(3, size=500)
+    fit = model(kind).fit(centres[known] + rng.normal(size=(len(known), 30)), labels=known)
+    assert np.mean(fit.predict(centres[new] + rng.normal(size=(500, 30))) == new) > 0.97
 
 
 @each_type

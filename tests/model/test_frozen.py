@@ -3,9 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rgmm
-from rgmm.model.families import family_named
+from rgmm.mixture import parameters_of
+from rgmm.model.covariance_types import covariance_type_named
 from rgmm.model.frozen import Frozen, count_parameters
-from rgmm.model.posed import PosedProblem
+from rgmm.problem import evaluate, evaluation_at, pose
 from tests import helpers
 from tests.helpers import TYPES, draw_typed
 
@@ -24,10 +25,9 @@ def posed(kind, choice, holes=False):
     free = rgmm.GMMProblem(X, 3, covariance_type=kind, prior=PRIOR, missing="marginalize")
     if kind == "tied" and "covariances" in choice:
         choice = {**choice, "covariances": True}
-    frozen = Frozen.checked(choice, family_named(kind), 3)
-    objective = free.objective._replace(frozen=frozen)
-    start = objective.evaluate(free.components(free.to_point(mixture)))
-    return *PosedProblem.around(objective, start), frozen
+    frozen = Frozen.checked(choice, covariance_type_named(kind), 3)
+    objective = free._objective._replace(frozen=frozen)
+    return *pose(objective, evaluate(objective, parameters_of(mixture))), frozen
 
 
 @pytest.mark.parametrize("holes", [False, True])
@@ -52,9 +52,9 @@ def test_taylor_remainders_shrink_at_the_right_orders(kind, choice, holes):
 def test_em_and_lbfgs_reach_one_constrained_optimum(kind, choice):
     problem, start, frozen = posed(kind, choice)
     runs = (each(min_gradient_norm=1e-8) for each in (rgmm.EM, rgmm.LBFGS))
-    a, b = (problem.components(each.run(problem, initial_point=start).point) for each in runs)
+    a, b = (evaluation_at(problem, each.run(problem, initial_point=start).point).parameters for each in runs)
     for name, held in frozen._asdict().items():
-        given, found = getattr(problem.chart.frame, name), getattr(b, name)
+        given, found = getattr(problem._origin, name), getattr(b, name)
         assert_allclose(getattr(a, name), found, atol=1e-5)
         assert_allclose(found[held], given[held], atol=1e-12)
         assert held.all() or np.abs(found - given).max() > 1e-3
@@ -65,8 +65,8 @@ def test_em_and_lbfgs_reach_one_constrained_optimum(kind, choice):
 )
 def test_only_free_parameters_count(kind, covariances):
     def count(choice):
-        family = family_named(kind)
-        return count_parameters(family, 3, 4, Frozen.checked(choice, family, 3))
+        parameters = parameters_of(draw_typed(kind, 1, 3, 4)[1])
+        return count_parameters(parameters, Frozen.checked(choice, parameters.kind, 3))
 
     assert count(None) == count({"means": []}) == 2 + 12 + covariances
     assert count({"weights": {0}, "means": [1], "covariances": True}) == 1 + 8
@@ -85,4 +85,4 @@ def test_only_free_parameters_count(kind, covariances):
 )
 def test_a_bad_choice_is_named(choice, message):
     with pytest.raises(ValueError, match=message):
-        Frozen.checked(choice, family_named("tied"), 3)
+        Frozen.checked(choice, covariance_type_named("tied"), 3)

@@ -110,7 +110,7 @@ def test_damaged_foreign_and_newer_files_are_named(tmp_path):
     arrays = dict(np.load(path))
     for contents, message in [
         ({"X": X}, "not an rgmm mixture"),
-        ({**arrays, "version": 3}, "Upgrade rgmm"),
+        ({**arrays, "version": 4}, "Upgrade rgmm"),
         ({**arrays, "covariance_type": "diag"}, "damaged"),
         ({**arrays, "feature_names": "[1]"}, "damaged"),
         ({**arrays, "weights": -arrays["weights"]}, "damaged"),

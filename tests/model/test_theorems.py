@@ -80,9 +80,8 @@ def test_one_gaussians_cost_is_geodesically_convex(prior):
 def test_sgd_iterates_stay_within_the_eigenvalue_bounds(step):
     X, _ = draw(60, 2, 2)
     n, problem = len(X), rgmm.GMMProblem(X, 2, prior="paper")
-    to_data = np.eye(3)
-    to_data[:2] = np.column_stack([problem.chart.frame.factors[0], problem.chart.frame.means[0]])
-    y = np.column_stack([X, np.ones(n)])
+    y, standardized = (np.column_stack([rows, np.ones(n)]) for rows in (X, problem.standardize(X)))
+    to_data = np.linalg.lstsq(standardized, y, rcond=None)[0].T
     psi = np.linalg.eigvalsh(0.01 * y.T @ y / n)
     lower = psi[0] / (n + 0.01)
     upper = max((n * np.sum(y**2, axis=1).max() + psi[-1]) / (n + 0.01), psi[-1] / 0.01)

@@ -127,7 +127,7 @@ def test_a_start_without_a_cost_is_refused():
 
 
 def test_importing_the_optimizers_stays_light():
-    heavy = "{'sklearn', 'numba', 'rgmm.problem', 'rgmm.mixture'}"
+    heavy = "{'sklearn', 'rgmm.kernels', 'rgmm.problem', 'rgmm.mixture'}"
     assert run_python(f"import sys, rgmm.optimizers; print({heavy} & set(sys.modules))") == "set()"
 
 

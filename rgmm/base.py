@@ -1,0 +1,445 @@
+"""The methods that both estimators share: scikit-learn's interface."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymanopt.optimizers.optimizer import Optimizer
+from scipy.special import logsumexp
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
+from rgmm.data.columns import allows_missing
+from rgmm.fitting import attributes, streaming
+from rgmm.fitting.attributes import COVARIANCES, PRECISIONS_CHOLESKY, Reading
+from rgmm.fitting.diagnostics import about_bound, diagnose
+from rgmm.fitting.fit import Fitter, Previous, estimator_generator, numerics
+from rgmm.fitting.initial_parameters import restore_frozen
+from rgmm.fitting.progress import Progress
+from rgmm.fitting.settings import Settings
+from rgmm.fitting.streaming import Stream
+from rgmm.mixture import Mixture, fitted_arrays, mixture_of, parameters_of
+from rgmm.model.covariance_types import covariance_type_named
+from rgmm.model.frozen import Frozen, count_parameters
+from rgmm.model.parameters import Parameters
+from rgmm.model.scoring import mean_log_density, score_table
+from rgmm.model.training import training_data
+from rgmm.prior import Prior
+from rgmm.support.options import RandomState
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+_UNREAD = Reading({}, PRECISIONS_CHOLESKY)  # for a model that was assembled by hand
+_PICKLE_VERSION = 3
+_ADDED_ARGUMENTS = {
+    "max_components": 50, "missing": "raise", "frozen": None, "half_life": None, "progress": False,
+    "noise": False,
+}  # fmt: skip
+
+
+class BaseMixture(DensityMixin, BaseEstimator):
+    """The base of `GaussianMixture`, which documents the arguments, and of `StudentMixture`."""
+
+    def __init__(
+        self,
+        n_components: int | str = 1,
+        *,
+        covariance_type: str = "full",
+        noise: bool = False,
+        tol: float = 1e-6,
+        reg_covar: float | None = None,
+        max_iter: int = 1000,
+        n_init: int = 1,
+        init_params: str = "auto",
+        weights_init: ArrayLike | None = None,
+        means_init: ArrayLike | None = None,
+        precisions_init: ArrayLike | None = None,
+        random_state: RandomState = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        verbose_interval: int = 10,
+        solver: str | Optimizer = "auto",
+        prior: str | Prior | None = "auto",
+        search_effort: float = 1.0,
+        max_components: int = 50,
+        missing: str = "raise",
+        frozen: dict[str, bool | list[int]] | None = None,
+        half_life: float | None = None,
+        progress: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.noise = noise
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init_params = init_params
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
+        self.solver = solver
+        self.prior = prior
+        self.search_effort = search_effort
+        self.max_components = max_components
+        self.missing = missing
+        self.frozen = frozen
+        self.half_life = half_life
+        self.progress = progress
+        self.n_jobs = n_jobs
+
+    weights_: np.ndarray
+    means_: np.ndarray
+    n_iter_: int
+
+    @property
+    def mixture_(self) -> Mixture:
+        """Built from the fitted attributes, so that it follows any edit of them."""
+        own, parameters = vars(self), self._parameters()
+        exact = own[COVARIANCES] if self._reading.source == COVARIANCES else None
+        return mixture_of(parameters, own.get("feature_names_in_"), exact)
+
+    @property
+    def n_components_(self) -> int:
+        check_is_fitted(self)
+        return len(self.weights_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        own = vars(self)
+        covariances = COVARIANCES in own or PRECISIONS_CHOLESKY in own
+        return "weights_" in own and "means_" in own and covariances
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "marginalize"
+        return tags
+
+    def fit(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> "Self":
+        """Fit the mixture to the rows of `X`. An error leaves the estimator as it was.
+
+        Args:
+            y: Ignored, as in scikit-learn.
+            labels: Each row's component where it is known, and -1 elsewhere.
+        """
+        state, cautions = self._fitted(X, sample_weight, labels)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        self.__dict__ = state
+        return self
+
+    def _fitted(
+        self,
+        X: TableLike,
+        sample_weight: ArrayLike | None,
+        labels: ArrayLike | None,
+        watch: Callable[[str], None] | None = None,
+    ) -> tuple[dict[str, object], list[Warning]]:
+        """The state after a fit, and what to warn of."""
+        settings = Settings.checked(self, labelled=labels is not None)
+        if warm := settings.warm_start and self.__sklearn_is_fitted__():
+            settings = replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
+        data = self._training_data(settings, X, sample_weight, labels, continued=warm)
+        if data.n_rows < 2:
+            raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
+        with numerics(), Progress(settings, watch) as progress:
+            fitter = Fitter(settings, data, progress)
+            fit = fitter.run(self._previous(settings, data) if warm else None)
+            cautions = list(diagnose(settings, fit, data, fitter.scales))
+        costs, stream = fit.solution.costs, Stream.after(settings, data, fit)
+        report = {
+            "converged_": fit.solution.converged,
+            "n_iter_": fit.solution.n_iter,
+            "lower_bound_": fit.score,
+            "lower_bounds_": [fit.score + (costs[-1] - cost) for cost in costs[1:]],
+        }
+        return self._state(settings, X, fit.mixture, stream, report), cautions
+
+    def partial_fit(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> "Self":
+        """Learn from one batch of any size, by Riemannian SGD.
+
+        Without a `half_life`, the stream must be shuffled. Its first rows are held, to search them
+        for a start, and then dropped. After `fit`, the stream continues from the fitted model.
+        """
+        settings, before = Settings.checked(self, labelled=labels is not None), None
+        if started := self.__sklearn_is_fitted__():
+            self._size_to_keep(settings)
+            before = self._parameters()
+        data = self._training_data(
+            settings, X, sample_weight, labels, continued=started, partial=True
+        )
+        earlier = self._remembered()
+        with numerics(), Progress(settings) as progress:
+            parameters, stream = earlier.learn(settings, before, data, progress)
+            mixture = mixture_of(parameters, None)
+            score = mean_log_density(parameters_of(mixture), data)
+        if stream.held is None and (earlier.held is not None or not started):  # K is now final
+            for caution in about_bound(settings, parameters):
+                warnings.warn(caution, stacklevel=2)
+        n_iter = vars(self).get("n_iter_", 0) + 1
+        report = {
+            "converged_": False,
+            "n_iter_": n_iter,
+            "lower_bound_": score,
+            "lower_bounds_": [score],
+        }
+        self.__dict__ = self._state(settings, None if started else X, mixture, stream, report)
+        return self
+
+    def _size_to_keep(self, settings: Settings) -> int:
+        """The fitted K, if the options allow it."""
+        size = len(self._parameters().means)
+        if size > settings.n_components if settings.choose_k else size != settings.n_components:
+            raise ValueError(
+                f"{'max_components' if settings.choose_k else 'n_components'} is "
+                f"{settings.n_components}, but the fitted model to continue from has {size} "
+                "components. Start again from sklearn.base.clone(model)."
+            )
+        return size
+
+    def _remembered(self) -> Stream:
+        return Stream(**vars(self).get("_stream", {}))
+
+    def _training_data(
+        self,
+        settings: Settings,
+        X: TableLike,
+        sample_weight: ArrayLike | None,
+        labels: ArrayLike | None,
+        *,
+        continued: bool,
+        partial: bool = False,
+    ) -> Data:
+        _named_attributes(X)  # unusable names are refused before the work
+        return training_data(
+            self._table(X)[0] if continued else as_table(X, missing=settings.missing),
+            Columns(column_names(X), settings.missing),
+            settings.kind,
+            settings.n_components,
+            settings.n_jobs,
+            sample_weight,
+            labels,
+            any_length=partial or settings.choose_k,
+            option="max_components" if settings.choose_k else "n_components",
+        )
+
+    def _previous(self, settings: Settings, data: Data) -> Previous:
+        stream, parameters = self._remembered(), self._parameters()
+        penalizer = stream.kept_penalizer(settings, parameters)
+        if stream.n_rows != data.n_rows or stream.fingerprint != mean_log_density(parameters, data):
+            penalizer = None
+        return Previous(parameters, penalizer, stream.searched)
+
+    def _state(
+        self,
+        settings: Settings,
+        X: TableLike | None,
+        mixture: Mixture,
+        stream: Stream,
+        report: dict[str, object],
+    ) -> dict[str, object]:
+        """All attributes, to be set in one step after everything that can fail."""
+        restore_frozen(arrays := fitted_arrays(mixture), settings)
+        state = {
+            name: value for name, value in vars(self).items() if name not in attributes.OPTIONAL
+        }
+        state |= {**arrays, **report, "n_features_in_": mixture.n_features}
+        if settings.noise:
+            state |= {"noise_weight_": mixture.noise_weight, "noise_bounds_": mixture.noise_bounds}
+        if hasattr(self, "degrees_of_freedom"):
+            state["degrees_of_freedom_"] = mixture.degrees_of_freedom
+        if X is not None:
+            state.pop("feature_names_in_", None)
+            state.update(_named_attributes(X))
+        reading = Reading.of(state, COVARIANCES, settings.kind.name)
+        if not settings.frozen:  # the arrays are exactly the mixture's
+            reading = reading._replace(parameters=parameters_of(mixture))
+        reading = reading.with_parameters(state, settings.kind)
+        return {**state, "_reading": reading, "_stream": stream._asdict()}
+
+    def _parameters(self) -> Parameters:
+        """The model that the fitted attributes describe now."""
+        own = vars(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        reading = own.get("_reading", _UNREAD).renewed(own)
+        reading = reading.with_parameters(own, covariance_type_named(self.covariance_type))
+        self._reading = reading  # replaced in one step, for threads
+        return reading.parameters
+
+    def _table(self, X: TableLike) -> tuple[Table, Columns, Parameters]:
+        parameters = self._parameters()
+        columns, d = (
+            Columns(column_names(X), allows_missing(self.missing)),
+            parameters.means.shape[1],
+        )
+        table = as_table(X, missing=columns.missing)
+        # Checking names would take most of one row's time.
+        if hasattr(X, "columns") or "feature_names_in_" in vars(self):
+            validate_data(self, _columns_of(X, table.shape[1]), skip_check_array=True, reset=False)
+        if table.shape[1] != d:
+            raise ValueError(
+                f"X has {table.shape[1]} features, but {type(self).__name__} is expecting {d} "
+                "features as input. Pass the columns that it was fitted on."
+            )
+        return table, columns, parameters
+
+    def _score(self, wanted: str, X: TableLike) -> Table:
+        table, columns, parameters = self._table(X)
+        return score_table(parameters, table, columns, wanted, self.n_jobs)
+
+    def fit_predict(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> Table:
+        return self.fit(X, sample_weight=sample_weight, labels=labels).predict(X)
+
+    def predict(self, X: TableLike) -> Table:
+        """The most probable component of each row, or -1 for noise."""
+        return self._score("predict", X)
+
+    def predict_proba(self, X: TableLike) -> Table:
+        """The probability of each component given each row, with a last column for any noise."""
+        return self._score("responsibilities", X)
+
+    def score_samples(self, X: TableLike) -> Table:
+        """The log-density of each row."""
+        return self._score("log_density", X)
+
+    def score(
+        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """The mean log-density."""
+        return self._mean_and_size(X, sample_weight)[0]
+
+    def bic(self, X: TableLike, sample_weight: ArrayLike | None = None) -> float:
+        """The Bayesian information criterion. Lower is better."""
+        mean, size = self._mean_and_size(X, sample_weight)
+        return -2 * mean * size + self._n_parameters() * math.log(size)
+
+    def aic(self, X: TableLike, sample_weight: ArrayLike | None = None) -> float:
+        """Akaike's information criterion. Lower is better."""
+        mean, size = self._mean_and_size(X, sample_weight)
+        return -2 * mean * size + 2 * self._n_parameters()
+
+    def _mean_and_size(self, X: TableLike, sample_weight: ArrayLike | None) -> tuple[float, float]:
+        table, columns, parameters = self._table(X)
+        data = checked_data(table, columns, self.n_jobs, sample_weight)
+        return mean_log_density(parameters, data), float(data.size)
+
+    def sample(
+        self, n_samples: int = 1, *, random_state: RandomState = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and their components, grouped by component. The seed defaults to the model's."""
+        rng = estimator_generator(self.random_state if random_state is None else random_state)
+        rows, labels = self.mixture_.sample(n_samples, random_state=rng)
+        order = np.argsort(labels, kind="stable")
+        return rows[order], labels[order]
+
+    # scikit-learn does not publish the methods below, but libraries built on it call them.
+
+    def _n_parameters(self) -> int:
+        parameters = self._parameters()
+        frozen = Frozen.checked(self.frozen, parameters.kind, len(parameters.means))
+        learned = isinstance(getattr(self, "degrees_of_freedom", None), str)
+        return count_parameters(parameters, frozen) + learned
+
+    def _estimate_log_weights(self) -> np.ndarray:
+        return self._parameters().all_log_weights.copy()
+
+    def _estimate_weighted_log_prob(self, X: TableLike) -> np.ndarray:
+        return np.asarray(self._score("log_joint", X))
+
+    def _estimate_log_prob(self, X: TableLike) -> np.ndarray:
+        return self._estimate_weighted_log_prob(X) - self._estimate_log_weights()
+
+    def _estimate_log_prob_resp(self, X: TableLike) -> tuple[np.ndarray, np.ndarray]:
+        terms = self._estimate_weighted_log_prob(X)
+        log_density = logsumexp(terms, axis=1)
+        return log_density, terms - log_density[:, None]
+
+    def _e_step(self, X: TableLike) -> tuple[float, np.ndarray]:
+        log_density, log_responsibilities = self._estimate_log_prob_resp(X)
+        return float(log_density.mean()), log_responsibilities
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**super().__getstate__(), "_rgmm_version": _PICKLE_VERSION}
+        if "_reading" in state:
+            reading = state.pop("_reading").renewed(state)
+            state |= {"_source": reading.source, "_fitted_type": reading.type_name}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_rgmm_version")) > _PICKLE_VERSION:
+            raise ValueError(
+                f"This estimator was pickled in format {version} by a newer rgmm; this one reads "
+                f"up to format {_PICKLE_VERSION}. Upgrade rgmm."
+            )
+        state = {**_ADDED_ARGUMENTS, **state} if version < _PICKLE_VERSION else state
+        if "_stream" in state:
+            state["_stream"] = streaming.migrated(state["_stream"], version)
+        if "_source" in state or (version == 1 and COVARIANCES in state):
+            source, type_name = state.pop("_source", COVARIANCES), state.pop("_fitted_type", None)
+            state["_reading"] = Reading.of(state, source, type_name)
+        super().__setstate__(state)
+
+
+def fit_quietly(
+    model: BaseMixture,
+    X: TableLike,
+    sample_weight: ArrayLike | None,
+    watch: Callable[[str], None],
+) -> list[Warning]:
+    """Fit, and return the warnings about the answer. Catching warnings would not be thread-safe."""
+    model.__dict__, cautions = model._fitted(X, sample_weight, None, watch)  # noqa: SLF001
+    for caution in cautions:
+        if type(caution) is not UserWarning:
+            warnings.warn(caution, stacklevel=3)
+    return [caution for caution in cautions if type(caution) is UserWarning]
+
+
+def _named_attributes(X: TableLike) -> dict[str, object]:
+    """What scikit-learn notes of a frame's columns."""
+    if not hasattr(X, "columns"):
+        return {}
+    validate_data(probe := BaseEstimator(), _columns_of(X, len(X.columns)), skip_check_array=True)
+    return vars(probe)
+
+
+def _columns_of(X: TableLike, d: int) -> TableLike:
+    """Something from which scikit-learn can read the columns' names and number, and no values."""
+    if is_dask(X) and hasattr(X, "columns"):
+        import pandas
+
+        return pandas.DataFrame(columns=X.columns)
+    return X if hasattr(X, "columns") else np.empty((1, d))

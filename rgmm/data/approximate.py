@@ -1,0 +1,83 @@
+"""Faster, inexact passes for the early iterations of a fit."""
+
+import copy
+import math
+
+import numpy as np
+
+from rgmm import kernels
+from rgmm.data import local
+from rgmm.data.base import Data, LocalData
+from rgmm.kernels import TILE, Parameters
+
+_MIN_WORK, _MIN_TRUNCATED_WORK = 1e6, 2e7  # of a pass; a shorter one is mostly overhead
+_MIN_COUNT = 1e-4  # a component with fewer of a tile's rows is skipped there
+_REFRESH, _MAX_CHANGE = 12, 0.01  # the skipped ones return after so many passes, or nats per row
+_MAX_VISITED, _MAX_GROWTH = 0.7, 1.3  # the share of components visited, and its growth
+
+
+def approximate(data: Data, row_work: int, *, truncate: bool = False) -> Data:
+    """The same rows with moments in single precision, or `data` itself if that would not pay.
+
+    `truncate` also skips components. It suits a run of passes for one mixture that moves slowly.
+    """
+    work = data.n_rows * row_work
+    if work < _MIN_WORK or kernels.active_kernel() == "numpy":
+        return data
+    twin = copy.copy(data)
+    if truncate and work >= _MIN_TRUNCATED_WORK and isinstance(data, LocalData):
+        twin = twin if data.labels is not None else _Truncated(data.block, data.scale, data.context)
+    twin.single = True
+    return twin
+
+
+class _Truncated(LocalData):
+    """Rows sorted by component, so that most passes visit just a few components for each tile."""
+
+    _sorted: kernels.Block | None = None
+    _active = _latest = np.empty((0, 0), bool)  # (tiles, K): those to visit; those last found
+    _age, _sorted_share, _share = _REFRESH, 0.0, 1.0  # shares are of the components visited
+    _score = _refreshed_score = math.inf  # the log-likelihood per row
+    _slow = False
+
+    def moments(self, parameters: Parameters) -> tuple:
+        refresh = self._age >= _REFRESH
+        if self._sorted_share > _MAX_VISITED or (refresh and not self._slow):
+            sums = super().moments(parameters)
+        else:
+            sums = self._refresh(parameters) if refresh else self._visit(parameters, self._active)
+        score = sums[0] / self.total
+        self._slow, self._score = abs(score - self._score) < _MAX_CHANGE, score
+        self._refreshed_score = score if self._age == 1 else self._refreshed_score
+        if abs(score - self._refreshed_score) > _MAX_CHANGE:
+            self._age = _REFRESH
+        return sums
+
+    def _refresh(self, parameters: Parameters) -> tuple:
+        """A pass over all components, which notes those that each tile needs."""
+        if resort := self._share > _MAX_GROWTH * self._sorted_share:
+            best, _, best_terms, second_terms = self.top_two(parameters)
+            self._sorted = self.block.take(np.argsort(best + 0.5 / (1 + best_terms - second_terms)))
+        earlier, self._share = self._latest, 1.0
+        sums = self._visit(parameters, np.ones((-(-self.n_rows // TILE), len(parameters.means))))
+        # This may be a line search's poor trial, so what the last pass needed stays too.
+        self._active, self._age = self._latest if resort else self._latest | earlier, 1
+        self._share = float(self._active.mean())
+        self._sorted_share = self._share if resort else self._sorted_share
+        return sums
+
+    def _visit(self, parameters: Parameters, active: np.ndarray) -> tuple:
+        counts, rows = active.astype(float), self._sorted or self.block
+
+        def visit(span: slice) -> tuple:
+            block = rows.take(span)
+            block = block._replace(rows=local.as_floats(block.rows))
+            aligned = span.start % TILE == 0 and (span.stop % TILE == 0 or span.stop == self.n_rows)
+            tiles = counts[span.start // TILE : -(-span.stop // TILE)] if aligned else None
+            return kernels.moments(block, parameters, single=True, active=tiles)
+
+        work = int(self.row_work(parameters) * self._share) + 1
+        sums = local.visit_blocks(visit, rows.rows, work, self.context.n_threads)
+        self._latest = counts >= np.minimum(counts.max(axis=1, keepdims=True), _MIN_COUNT)
+        self._age += 1
+        return self.scaled(sums)

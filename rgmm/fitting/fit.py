@@ -1,0 +1,203 @@
+"""From checked settings and rows to a fitted mixture."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rgmm.data import Data
+from rgmm.data.scales import Scales
+from rgmm.data.threads import single_threaded_blas
+from rgmm.fitting import initial_parameters
+from rgmm.fitting.degrees_of_freedom import with_best_degrees_of_freedom
+from rgmm.fitting.local_fit import Solution, SolverOptions
+from rgmm.fitting.progress import Progress
+from rgmm.fitting.settings import Settings
+from rgmm.fitting.subsampling import solve
+from rgmm.mixture import Mixture, mixture_of, parameters_of
+from rgmm.model.noise import initial_noise
+from rgmm.model.parameters import Parameters
+from rgmm.model.penalizer import Penalizer
+from rgmm.model.scoring import mean_log_density
+from rgmm.prior import make_penalizer
+from rgmm.problem import Objective
+from rgmm.search.search import Search, Start
+from rgmm.search.starts import sample_size
+from rgmm.support.options import RandomState, make_generator
+
+_SAME_EVIDENCE = 0.01  # in nats per row: a search ends before its winner has converged
+_RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
+_TAIL_ROWS, _TAIL_ROUNDS, _SAME_TAILS = 2**15, 8, 2e-3  # for learning ν; the last is in 1 / ν
+
+
+class Fit(NamedTuple):
+    mixture: Mixture
+    penalizer: Penalizer
+    score: float  # the mean log-density
+    solution: Solution
+    evidence: float | None  # if the prior came from the search
+
+
+class Previous(NamedTuple):
+    """An earlier fit to go on from."""
+
+    parameters: Parameters
+    penalizer: Penalizer | None  # if it was fitted to the same rows with the same settings
+    searched: bool
+
+
+class Fitter:
+    """Fits one table with the estimator's settings. Use it within `numerics`.
+
+    A `partial` table is the start of a stream, and may lack columns and rows for now.
+    """
+
+    def __init__(
+        self, settings: Settings, data: Data, progress: Progress, *, partial: bool = False
+    ) -> None:
+        self._settings, self._data, self._progress = settings, data, progress
+        size = min(settings.n_components, data.n_counted if settings.choose_k else math.inf)
+        self._rng = estimator_generator(settings.random_state)
+        self.scales = Scales(data, int(size), allow_empty=partial)
+        template = Parameters.standard(settings.kind, int(size), self.scales)
+        noise = initial_noise(data, self.scales) if settings.noise else None
+        self.search = Search(
+            data=data,
+            template=template._replace(density=settings.density).with_noise(noise),
+            scales=self.scales,
+            choose_k=settings.choose_k,
+            method=settings.init_params,
+            effort=settings.search_effort,
+            reg_covar=settings.reg_covar,
+            rng=self._rng,
+            tick=progress.tick,
+        )
+
+    def run(self, previous: Previous | None = None) -> Fit:
+        """The best fit over all starts: the `previous` fit, the user's start, or searches."""
+        best = None
+        for number, start in enumerate(self._starts(previous)):
+            self._progress.say(f"Initialization {number}")
+            fit = self._fit_from(start)
+            if fit and (best is None or _is_better(fit, best)):
+                best = fit
+        for _ in range(0 if previous or self._settings.initial else _RETRIES):
+            best = best or self._fit_from(replace(self.search, effort=0).run())
+        if best is None:
+            raise ValueError(
+                "A component collapsed onto too few distinct rows, where the likelihood has no "
+                "maximum. Use prior='auto', set reg_covar, or lower n_components."
+            )
+        return best
+
+    def _fit_from(self, start: Start) -> Fit | None:
+        """Choose the prior, state the objective, and solve it. `None` if a component collapses."""
+        settings, data = self._settings, self._data
+        searched = start.penalizer if settings.automatic_prior else None
+        penalizer = searched or self.penalizer(len(start.parameters.means))
+        objective = Objective(data, penalizer, data.total, settings.frozen)
+        try:
+            solution = self._solve(objective, start.parameters)
+            mixture = mixture_of(solution.parameters, None)
+        except (np.linalg.LinAlgError, OverflowError):
+            if penalizer.bounds_covariances:
+                raise
+            return None
+        if not (penalizer.bounds_covariances or settings.frozen) and self._is_flat(solution):
+            return None
+        score = mean_log_density(parameters_of(mixture), data)
+        return Fit(mixture, penalizer, score, solution, start.evidence if searched else None)
+
+    def penalizer(self, n_components: int) -> Penalizer:
+        """The prior for a start that no search found."""
+        settings = self._settings
+        arguments = settings.prior, settings.kind, n_components, self._data, self.scales
+        return make_penalizer(*arguments, reg_covar=settings.reg_covar)
+
+    def _starts(self, previous: Previous | None) -> Iterator[Start]:
+        settings, data, search = self._settings, self._data, self.search
+        if previous and initial_parameters.contradicts_labels(previous.parameters, data):
+            previous = None
+        if previous:
+            start = initial_parameters.continued(
+                previous.parameters, settings, search.template.noise
+            )
+            if previous.penalizer:
+                yield Start(start, previous.penalizer if previous.searched else None)
+                return
+            sample = data.sample(sample_size(settings.kind, *start.means.shape), self._rng)
+            if settings.frozen or not initial_parameters.is_stale(start, sample):
+                yield search.adopt(start) if previous.searched else Start(start)
+                return
+        given = settings.initial and not previous
+        searching = settings.max_iter or settings.choose_k or data.labels is not None
+        for _ in range(1 if given and settings.initial.means is not None else settings.n_init):
+            self._progress.stage("search")
+            if given:
+                yield from map(Start, initial_parameters.given_starts(settings, search))
+            else:
+                earlier = previous.parameters if previous else None
+                yield search.run(earlier) if searching else search.single()
+
+    def _solve(self, objective: Objective, start: Parameters) -> Solution:
+        """Run the solver, and take turns with ν if that is to be learned."""
+        settings, progress = self._settings, self._progress
+        progress.stage("fit")
+        limits = settings.solver, settings.tol, settings.max_iter
+        options = SolverOptions(*limits, self._rng, progress.tick, progress.iteration)
+        if settings.learns_degrees_of_freedom and settings.max_iter:
+            rows, rescale = self._data.sample(_TAIL_ROWS, self._rng), not settings.frozen
+            start = with_best_degrees_of_freedom(start, self.search.em.sample, rescale=rescale)
+            for _ in range(_TAIL_ROUNDS):
+                solution = solve(objective, start, options)
+                start = with_best_degrees_of_freedom(solution.parameters, rows, rescale=rescale)
+                old, new = (
+                    each.density.degrees_of_freedom for each in (solution.parameters, start)
+                )
+                if abs(1 / old - 1 / new) < _SAME_TAILS or not solution.converged:
+                    break
+        else:
+            solution = solve(objective, start, options)
+        progress.say(f"Initialization {'converged' if solution.converged else 'did not converge'}.")
+        return solution
+
+    def _is_flat(self, solution: Solution) -> bool:
+        kind = solution.parameters.kind
+        variances = kind.diagonal(solution.parameters.factors) ** 2
+        return bool((variances < 1e-4 * kind.restrict(self.scales.floor)).any())
+
+
+def _is_better(new: Fit, old: Fit) -> bool:
+    """Searches choose priors of their own, so their costs cannot be compared."""
+    if new.evidence is None or old.evidence is None:
+        return new.solution.costs[-1] < old.solution.costs[-1]
+    return new.score > old.score and new.evidence > old.evidence - _SAME_EVIDENCE
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Keep BLAS off our threads' cores, and turn a numerical failure into a `ValueError`."""
+    try:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            yield
+    except OverflowError:
+        raise ValueError(
+            "The likelihood overflowed float64: some rows of X, or the given start, lie too many "
+            "standard deviations from the rest. Drop or clip the extreme values, or transform the "
+            "columns."
+        ) from None
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "A covariance matrix stopped being finite and positive definite in float64. Set "
+            "reg_covar, or check X and any given start for extreme values."
+        ) from None
+
+
+def estimator_generator(random_state: RandomState) -> np.random.Generator:
+    """As in scikit-learn, `None` draws from NumPy's global state."""
+    if random_state is None:
+        return np.random.default_rng(np.random.randint(2**31 - 1, size=4))  # noqa: NPY002
+    return make_generator(random_state)

@@ -1,0 +1,140 @@
+"""Starts that the user gave, in whole or in part, and starts left by an earlier fit."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from rgmm import kernels
+from rgmm.data import Data, LocalData
+from rgmm.fitting.settings import Settings
+from rgmm.model import checks
+from rgmm.model.parameters import Noise, Parameters
+from rgmm.search.labels import labelled_examples
+from rgmm.search.matching import match
+from rgmm.search.search import Search
+
+_SIGNAL_WEIGHT = 0.05
+_TESTED_LABELS = 1024  # of each class
+
+
+def given_starts(settings: Settings, search: Search) -> Iterator[Parameters]:
+    """The user's parameters, with any that are missing taken from a partition of the rows."""
+    weights, means, factors = _given_parts(settings, search.template)
+    start = search.template
+    if weights is None or means is None or factors is None:
+        start = search.around(means) if means is not None else _clusters(settings, search)
+    start = start if weights is None else start.with_weights(weights)
+    start = start if means is None else start._replace(means=means)
+    yield (start := start if factors is None else start.with_factors(factors))
+    frozen = settings.frozen
+    if frozen and weights is None:
+        known = frozen.means | (frozen.covariances & (not settings.kind.shared))
+        if known.any():
+            # Beside a known background, a signal is found only if it starts with less weight.
+            weights = np.where(known, 1 / known.sum(), _SIGNAL_WEIGHT / max((~known).sum(), 1))
+            yield start.with_weights(start.and_noise(weights, _SIGNAL_WEIGHT))
+
+
+def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None]:
+    """The checked weights (with that of any noise), means and factors; `None` if not given."""
+    (weights, means, precisions), kind, sizes = settings.initial, settings.kind, like.means.shape
+    parts: list[np.ndarray | None] = [None] * 3
+    if weights is not None:
+        typed = checks.check_parameter("weights_init", weights, sizes[:1])
+        # With noise, they may leave it a share.
+        total = float(np.clip(typed.sum(), 1e-300, 1)) if like.noise else 1.0
+        checks.check_weights("weights_init", typed, sizes[0], total)
+        parts[0] = all_weights = like.and_noise(typed, 1 - total or _SIGNAL_WEIGHT)
+        if settings.frozen and (free := settings.frozen.free_weights(like)).any():
+            all_weights[free] *= max(1 - all_weights[~free].sum(), 0) / (
+                all_weights[free].sum() or 1
+            )
+    if means is not None:
+        parts[1] = checks.check_parameter("means_init", means, sizes)
+    if precisions is not None:
+        stack = checks.check_matrices("precisions_init", precisions, kind, sizes)[0]
+        parts[2] = checks.factors_of_inverses(kind, stack)
+    return parts
+
+
+def _clusters(settings: Settings, search: Search) -> Parameters:
+    """Clusters for a start without means. Labels and frozen values must meet the right ones."""
+    if search.data.labels is not None:
+        return search.run().parameters
+    if not settings.frozen:
+        return search.single().parameters
+    found, kind = search.run().parameters, settings.kind
+    weights, _, factors = _given_parts(settings, found)
+    if factors is not None and np.ptp(wanted := kind.log_determinant(factors)) > 0:
+        sizes = kind.log_determinant(found.factors)
+    elif weights is not None:
+        wanted, sizes = weights[: len(found.means)], found.weights
+    else:
+        return found
+    order = np.argsort(sizes)[np.argsort(np.argsort(wanted))]
+    found = found._replace(log_weights=found.log_weights[order], means=found.means[order])
+    return found if kind.shared else found.with_factors(found.factors[order])
+
+
+def continued(old: Parameters, settings: Settings, noise: Noise | None) -> Parameters:
+    """An earlier fit under the present settings: their density, frozen values and `noise` box."""
+    if old.noise and noise:
+        old = old._replace(noise=noise._replace(log_weight=old.noise.log_weight))
+    elif old.noise or noise:
+        old = old.with_noise(noise)
+    old = old if settings.learns_degrees_of_freedom else old._replace(density=settings.density)
+    if not (frozen := settings.frozen):
+        return old
+    weights, means, factors = _given_parts(settings, old)
+    if weights is not None:
+        given = old.with_weights(weights)
+        old = old.with_weights(frozen.hold_weights(np.exp(old.all_log_weights), given))
+    if means is not None:
+        old = old._replace(means=np.where(frozen.means[:, None], means, old.means))
+    if factors is not None:
+        old = old.with_factors(np.where(old.kind.each(frozen.covariances), factors, old.factors))
+    return old
+
+
+def restore_frozen(arrays: dict[str, np.ndarray], settings: Settings) -> None:
+    """Take the round-off out of the frozen parameters among the fitted arrays."""
+    kind, initial, sizes = settings.kind, settings.initial, arrays["means_"].shape
+    if not (frozen := settings.frozen):
+        return
+    for name in "weights", "means":
+        if (mask := getattr(frozen, name)).any():
+            arrays[f"{name}_"][mask] = checks.check_parameter(name, getattr(initial, name))[mask]
+    if frozen.covariances.any():
+        precisions = checks.check_stack("precisions_init", initial.precisions, kind, sizes)
+        covariances = np.linalg.inv(precisions) if kind.dense else 1 / precisions
+        for name, values in ("precisions_", precisions), ("covariances_", covariances):
+            stack = kind.stack(arrays[name], sizes[1])
+            stack[frozen.covariances] = values[frozen.covariances]
+            arrays[name] = kind.unstack(stack).copy()
+
+
+def contradicts_labels(previous: Parameters, data: Data) -> bool:
+    """Whether the known classes would sit better in other components than their own."""
+    if (examples := labelled_examples(data, _TESTED_LABELS)) is None:
+        return False
+    found, labels = examples.top_two(previous)[0], examples.weighted_block().labels
+    assert labels is not None
+    order = match(labels, found, examples.relative_weights(), len(previous.means))
+    return bool((order[labels] != labels).any())
+
+
+def is_stale(previous: Parameters, sample: LocalData) -> bool:
+    """Whether the data has moved: a component has lost nearly all its rows, or most are far."""
+    log_likelihood, counts = sample.moments(previous)[:2]
+    expected, found = previous.weights * sample.size, counts * (sample.size / sample.total)
+    emptied = ((expected >= 10) & (found < expected / 100)).any()
+    # Compare with the least of the peaks, over the columns that each row has.
+    lowest = (previous.log_weights + previous.kind.log_determinant(previous.whiteners)).argmin()
+    at_peak = np.where(np.isnan(sample.rows), np.nan, previous.means[lowest])
+    scores, peaks = (kernels.top_two(rows, previous)[2] for rows in (sample.rows, at_peak))
+    far = previous.density.log_generator(
+        np.array([0, 20.0 * (sample.n_features + 2)]), sample.n_features
+    )
+    remote = np.median(peaks - scores) > far[0] - far[1]
+    return bool(not math.isfinite(log_likelihood) or emptied or remote)

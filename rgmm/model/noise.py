@@ -1,0 +1,27 @@
+"""The uniform component that takes stray rows."""
+
+import math
+
+import numpy as np
+
+from rgmm.data import Data
+from rgmm.data.scales import Scales
+from rgmm.kernels import Block
+from rgmm.model.parameters import Noise
+
+_INITIAL_WEIGHT = 0.05
+
+
+def initial_noise(data: Data, scales: Scales) -> Noise:
+    """A noise component on the bounding box of the rows that have weight."""
+    (corners,) = data.fold(_corners, work=data.n_features)
+    low, high = np.fmin.reduce([*corners, scales.centre]), np.fmax.reduce([*corners, scales.centre])
+    # Each value stands for its rounding interval, so a constant column has a width too.
+    margins = np.sqrt(3 * scales.rounding_variances)
+    return Noise(math.log(_INITIAL_WEIGHT), low - margins, high + margins)
+
+
+def _corners(block: Block) -> tuple[list[np.ndarray]]:
+    """Each column's least and greatest value, in a list, which folding concatenates."""
+    rows = block.rows if block.weights is None else block.rows[block.weights > 0]
+    return ([np.fmin.reduce(rows), np.fmax.reduce(rows)] if len(rows) else [],)

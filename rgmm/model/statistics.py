@@ -1,0 +1,93 @@
+"""The sufficient statistics of a soft partition of the rows, and the M-step that they serve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rgmm.model.covariance_types import CovarianceType
+from rgmm.model.frozen import Frozen
+from rgmm.model.parameters import Parameters, log_proportions
+from rgmm.model.penalizer import Penalizer
+
+
+class Statistics(NamedTuple):
+    """What each component's rows add up to, weighted by responsibility, in the data's units.
+
+    A row enters the mean and scatter with the density's row weight u, which is 1 for a Gaussian.
+    """
+
+    counts: np.ndarray  # N, (K,)
+    scaled_counts: np.ndarray  # Σ u, (K,)
+    means: np.ndarray  # (K, d)
+    scatters: np.ndarray  # Σ u (x − mean)(x − mean)ᵀ, as the covariance type's stack
+    noise_count: float = 0.0
+
+    @classmethod
+    def of(cls, parameters: Parameters, moments: tuple, least: float = 1e-12) -> "Statistics":
+        """The statistics behind the whitened `moments` that a pass at these parameters gave.
+
+        Each component counts as `least` rows of its own, so that one without rows stays in place.
+        """
+        _, counts, scaled_counts, first, second, noise_count = moments
+        kind, scaled_counts = parameters.kind, scaled_counts + least
+        shifts = first / scaled_counts[:, None]
+        scatters = kind.inflate(second - kind.pooled_outer(first, shifts), second)
+        kind.diagonal(scatters)[...] += least * len(counts) / len(scatters)
+        means = parameters.means + kind.apply(parameters.factors, shifts)
+        scatters = kind.congruence(parameters.factors, kind.restrict(scatters))
+        return cls(counts + least, scaled_counts, means, scatters, noise_count)
+
+    def take(self, which: np.ndarray) -> "Statistics":
+        """Some of the components, each of which must have a scatter of its own."""
+        *arrays, noise_count = self
+        return Statistics(*(array[which] for array in arrays), noise_count)
+
+    def followed_by(self, other: "Statistics") -> "Statistics":
+        """These components, and then the other's."""
+        (*ours, noise_count), (*theirs, _) = self, other
+        return Statistics(*map(np.concatenate, zip(ours, theirs, strict=True)), noise_count)
+
+    def merged(self, other: "Statistics", kind: CovarianceType) -> "Statistics":
+        """The statistics of both sets of rows together, component by component."""
+        scaled_counts, gaps = self.scaled_counts + other.scaled_counts, other.means - self.means
+        fractions = (other.scaled_counts / np.maximum(scaled_counts, 1e-300))[:, None]
+        between = kind.pooled_outer(self.scaled_counts[:, None] * fractions * gaps, gaps)
+        # From the heavier side, since an empty component may lie far away.
+        means = np.where(
+            fractions < 0.5, self.means + fractions * gaps, other.means - (1 - fractions) * gaps
+        )
+        return Statistics(
+            self.counts + other.counts,
+            scaled_counts,
+            means,
+            self.scatters + other.scatters + kind.restrict(between),
+            self.noise_count + other.noise_count,
+        )
+
+
+def m_step(
+    rows: Statistics, penalizer: Penalizer, old: Parameters, frozen: Frozen | None = None
+) -> Parameters:
+    """The parameters that maximize the penalized likelihood of rows with these statistics.
+
+    `old` gives the covariance type, the density, the noise's box, and any frozen values.
+    """
+    kind, (rho, kappa, zeta, prior_mean, scale, *_) = old.kind, penalizer
+    means, scatters = rows.means, rows.scatters + scale
+    if kappa or frozen:
+        means = means + (prior_mean - means) * (kappa / (rows.scaled_counts + kappa))[:, None]
+        means = np.where(frozen.means[:, None], old.means, means) if frozen else means
+        for centre, size in (rows.means, rows.scaled_counts[:, None]), (prior_mean, kappa):
+            scatters += kind.pooled_outer(size * (centre - means), centre - means)
+    counts = kind.pool(rows.counts)
+    kind.diagonal(scatters)[...] += counts[:, None] * penalizer.added_variances
+    covariances = kind.restrict(scatters) / kind.each(counts + rho)
+    factors, whiteners = kind.factorize(kind.inflate(covariances))
+    weights = old.and_noise(rows.counts + zeta, rows.noise_count + penalizer.noise_zeta)
+    if frozen:
+        held = kind.each(frozen.covariances)
+        factors = np.where(held, old.factors, factors)
+        whiteners = np.where(held, old.whiteners, whiteners)
+        weights = frozen.hold_weights(weights, old)
+    new = Parameters(kind, old.log_weights, means, factors, whiteners, old.density, old.noise)
+    return new.with_log_weights(log_proportions(weights))

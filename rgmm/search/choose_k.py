@@ -1,0 +1,56 @@
+"""Choosing K: merge one generous model down to a single component, then search near the best."""
+
+import math
+
+import numpy as np
+
+from rgmm.search.evidence import Evidence
+from rgmm.search.fixed_k import FixedK
+from rgmm.search.merge import Merger
+from rgmm.search.sample_em import Candidate
+from rgmm.search.split import split
+
+_STEPS, _FINAL_STEPS = 6, 15
+_MIN_ROWS_PER_COMPONENT = 4  # to start with
+
+
+def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
+    """The candidate of most `evidence` with at most `bound` components."""
+    em, limit = fixed_k.em, min(bound, fixed_k.em.sample.n_rows)
+    generous = max(min(bound, em.sample.n_rows // _MIN_ROWS_PER_COMPONENT), 1)
+    best = _merge_down(fixed_k.start(fixed_k.methods[0], generous), evidence)
+    if not fixed_k.effort:
+        return best
+    best = fixed_k.run(best.n_components, rival=best)
+    tried = {best.n_components: (evidence.of(best), best)}
+    while sizes := [k for k in _neighbours(best) if 1 <= k <= limit and k not in tried]:
+        for size in sizes:
+            if size > best.n_components:
+                rival = em.run(split(em, best, 1, fixed_k.rng), _FINAL_STEPS)
+            else:
+                rival = em.run(Merger(evidence, best).down_to(size), _FINAL_STEPS)
+            found = rival, em.run(fixed_k.run(size, rival=rival), _FINAL_STEPS)
+            tried[size] = max(((evidence.of(each), each) for each in found), key=_score)
+        best = max(tried.values(), key=_score)[1]
+    return best
+
+
+def _merge_down(candidate: Candidate, evidence: Evidence) -> Candidate:
+    """The best of the models met on the way down to one component."""
+    best, most = candidate, evidence.of(candidate)
+    while (size := candidate.n_components) > 1:
+        merger = Merger(evidence, candidate)
+        # Far below the best size, the way down need only be sampled.
+        merger.merge(math.ceil(size / 4), max_loss=0.0 if 2 * size > best.n_components else np.inf)
+        candidate = evidence.em.run(merger.statistics, _STEPS)
+        if (score := evidence.of(candidate)) >= most:
+            best, most = candidate, score
+    return evidence.em.run(best, _FINAL_STEPS)
+
+
+def _neighbours(candidate: Candidate) -> tuple[int, int]:
+    return candidate.n_components - 1, candidate.n_components + 1
+
+
+def _score(entry: tuple[float, Candidate]) -> float:
+    return entry[0]

@@ -1,0 +1,61 @@
+"""Telling copies of a row, as in a bootstrap or under a weight, from fresh draws that tie.
+
+A component on one copied row has no spread, so the evidence would give each such row its own.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from rgmm.data import LocalData
+from rgmm.data.scales import Scales
+from rgmm.kernels import Block
+
+_MAX_PROBES, _MAX_BIN_ROWS = 32, 1000
+_N_HEAVIEST = 10  # rows that may be spikes, and so must not set the typical weight
+_SPIKE = 8  # times the heaviest of the other rows: the data really has a mass there
+
+
+def trusted_size(sample: LocalData, scales: Scales) -> float:
+    """How many rows the sample counts as. Heights have any unit, so a histogram counts more."""
+    weights, size = sample.weights, sample.effective_size
+    if weights is None or not scales.on_lattice:
+        return size
+    if not _fills_grid(*_merged(sample), sample.relative_weights().min(), scales):
+        return size
+    return max(size, min(weights.sum() / weights.min(), _MAX_BIN_ROWS * sample.n_rows))
+
+
+def _fills_grid(rows: np.ndarray, weights: np.ndarray, lightest: float, scales: Scales) -> bool:
+    """Whether rounding explains the heavy rows: most have another in the next cell of the grid."""
+    heavy = rows[weights > 1.5 * lightest]
+    if not len(heavy):
+        return False
+    steps = np.sqrt(12 * scales.rounding_variances) / scales.widths
+    probes = heavy[:: len(heavy) // _MAX_PROBES + 1]
+    distances = cdist(*(scales.standardize(x) / steps for x in (probes, rows)), "cityblock")
+    return bool((np.abs(distances - 1) < 0.5).any(axis=1).mean() > 0.5)
+
+
+def without_duplicates(sample: LocalData, scales: Scales) -> LocalData:
+    """The distinct rows, in units of the typical weight. Only a spike counts as more than one."""
+    rows, weights = _merged(sample)
+    plain = sample.weights is None and len(rows) == sample.n_rows
+    lightest = sample.relative_weights().min()
+    if plain or len(rows) < 2 * _N_HEAVIEST or _fills_grid(rows, weights, lightest, scales):
+        return sample
+    ascending = np.sort(weights)[:-_N_HEAVIEST]
+    ends = np.cumsum(ascending)
+    typical, spikes = ascending[ends.searchsorted(ends[-1] / 2)], weights > _SPIKE * ascending[-1]
+    weights = np.where(spikes, weights, np.minimum(weights, typical)) / typical
+    block = Block(rows, None if (weights == 1).all() else weights)
+    distinct = LocalData(block, sample.total / weights.sum(), sample.context)
+    distinct.effective_size = float(weights.sum())
+    return distinct
+
+
+def _merged(sample: LocalData) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct row where it first occurs, and its total relative weight."""
+    keys = sample.rows.view(np.dtype((np.void, sample.rows[0].nbytes)))[:, 0]
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    return sample.rows[firsts[order]], np.bincount(which, sample.relative_weights())[order]

@@ -1,0 +1,110 @@
+"""The search for a given K: successive halving among starts, then splits and merges."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rgmm.search.evidence import NEARLY_EMPTY, Evidence
+from rgmm.search.merge import Merger
+from rgmm.search.sample_em import Candidate, SampleEM
+from rgmm.search.split import split
+from rgmm.search.starts import DEFAULT_METHODS, StartMethod
+
+_STEPS = 4  # of EM, between any two decisions
+_MAX_ROUNDS = 4  # of splitting and merging, at an effort of 1
+_MIN_SPLITS = 8  # in a round; beyond twice this many components, half are split
+_QUORUM = 3  # starts that must agree
+_SEPARATED = 0.1  # the responsibilities' entropy per row
+_SMALL = 0.25  # of an equal share of the rows
+
+
+@dataclass(frozen=True)
+class FixedK:
+    """Finds the best candidate with a given number of components.
+
+    `effort` multiplies the number of starts and of rounds; 0 is a single start.
+    """
+
+    em: SampleEM
+    evidence: Evidence
+    methods: Sequence[StartMethod]
+    effort: float
+    rng: np.random.Generator
+
+    def run(self, n_components: int, rival: Candidate | None = None) -> Candidate:
+        """The best of new starts and the `rival`."""
+        if n_components == 1:
+            return self.em.run(self.em.partition(self.em.starts.single()), 2 * _STEPS)
+        if not self.effort:
+            return self.start(self.methods[0], n_components)
+        n_starts, best, agreed = math.ceil(len(DEFAULT_METHODS) * self.effort), rival, False
+        for first in range(0, n_starts, len(DEFAULT_METHODS)):  # in batches, which bounds memory
+            indices = range(first, min(first + len(DEFAULT_METHODS), n_starts))
+            methods = [self.methods[i % len(self.methods)] for i in indices]
+            best, agreed = self._successive_halving(methods, n_components, best)
+        assert best is not None
+        # Starts make the same mistake if they are of one kind, or if some clusters are small.
+        balanced = self._least_share(best) >= _SMALL
+        settled = agreed and balanced and len(self.methods) > 1 and self.effort <= 1
+        return best if settled else self._split_and_merge(best)
+
+    def start(self, method: StartMethod, n_components: int) -> Candidate:
+        """One start, after a few steps of EM."""
+        em = self.em
+        rows = em.partition(em.starts.make(method, n_components, self.rng))
+        if method.tied:
+            return em.run(em.run(rows, _STEPS - 1, tied=True), _STEPS - 1)
+        return em.run(rows, 2 * _STEPS - 2)
+
+    def _successive_halving(
+        self, methods: Sequence[StartMethod], n_components: int, rival: Candidate | None
+    ) -> tuple[Candidate, bool]:
+        """The winner, and whether several starts agree on it."""
+        candidates = [] if rival is None else [rival]
+        for method in methods:
+            candidates.append(self.start(method, n_components))
+            if len(candidates) == _QUORUM and self._same_separated_clusters(candidates):
+                return max(candidates, key=lambda each: round(each.log_likelihood, 3)), True
+        while len(candidates) > 1:
+            ranks = self.evidence.rank(candidates)
+            order = np.argsort(-ranks, kind="stable")
+            tied_with_best = ranks > ranks.max() - _tie(n_components) - 1 / self.em.n
+            if np.count_nonzero(tied_with_best) >= _QUORUM:
+                return candidates[order[0]], True
+            candidates = [self.em.run(candidates[i], _STEPS) for i in order[: len(order) // 2]]
+        return candidates[0], False
+
+    def _same_separated_clusters(self, candidates: Sequence[Candidate]) -> bool:
+        n, counts = self.em.n, np.sort([each.statistics.counts for each in candidates], axis=1)
+        scores, entropies = np.transpose([(c.log_likelihood, c.entropy) for c in candidates])
+        same = np.ptp(counts, axis=0).sum() < 0.02 * n and np.ptp(scores) < _SEPARATED * n
+        return bool(same and entropies.max() < _SEPARATED * n and counts.min() > 1.5)
+
+    def _split_and_merge(self, best: Candidate) -> Candidate:
+        """Split components, let the halves settle, and merge back, while the evidence grows."""
+        em, n_components = self.em, best.n_components
+        rank, failures = self.evidence.rank([best])[0], 0
+        n_splits = min(n_components, max(_MIN_SPLITS, n_components // 2))
+        for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
+            halves = em.run(split(em, best, n_splits, self.rng), _STEPS + 1)
+            merged = Merger(self.evidence, halves).down_to(n_components)
+            challenger = em.run(merged, 2 * _STEPS + 1)
+            gain = self.evidence.rank([challenger])[0] - rank
+            if gain > 0:
+                best, rank = challenger, rank + gain
+            if not gain >= _tie(n_components):
+                failures, n_splits = failures + 1, max(2 * n_splits // 3, 1)
+            if failures >= self.effort * (1 + (self._least_share(best) < NEARLY_EMPTY)):
+                break
+        return best
+
+    def _least_share(self, candidate: Candidate) -> float:
+        """The smallest component's count, as a fraction of an equal share."""
+        return candidate.statistics.counts.min() * candidate.n_components / self.em.n
+
+
+def _tie(n_components: int) -> float:
+    """The gap in nats per row that is no real difference. One move concerns few of many rows."""
+    return 0.03 / max(n_components, 6)

@@ -1,0 +1,56 @@
+"""A start for a bare solver: what `GMMProblem.initial_point` does."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rgmm.data import Data
+from rgmm.data.scales import Scales
+from rgmm.model.parameters import Parameters
+from rgmm.search.evidence import Evidence
+from rgmm.search.fixed_k import FixedK
+from rgmm.search.sample_em import SampleEM
+from rgmm.search.starts import DEFAULT_METHODS, sample_size
+
+WARM_UP_GAIN = 0.01  # while a step of EM gains more than this, no model of the curvature holds
+_RIVAL_STEPS, _MAX_STEPS = 6, 100
+_GROWTH = 4  # of the sample, for the warm-up
+
+
+def initial_parameters(
+    data: Data,
+    template: Parameters,
+    scales: Scales,
+    em_step: Callable[[Data, Parameters], tuple[float, Callable[[], Parameters]]],
+    n_candidates: int,
+    refine: bool,
+    rng: np.random.Generator,
+) -> Parameters:
+    """The best of `n_candidates` k-means starts, or with `refine` of those and the search's.
+
+    `em_step(rows, parameters)` gives the problem's cost on those rows, and the M-step from there.
+    """
+    n_components, size = len(template.means), sample_size(template.kind, *template.means.shape)
+    em = SampleEM(data.sample(size, rng), data, template, scales)
+    starts = (em.starts.make(DEFAULT_METHODS[0], n_components, rng) for _ in range(n_candidates))
+    partitions = map(em.partition, starts)
+    if not refine:
+        others = data.sample(size, rng)  # new rows do not reward overfitting
+        return min(map(em.estimate, partitions), key=lambda each: em_step(others, each)[0])
+    # On heavy tails, k-means spends components on a few outliers, so other starts must compete.
+    evidence = Evidence(em)
+    best = max(partitions, key=lambda rows: evidence.terms(rows, em.shrinkage.pool(rows)).sum())
+    best = FixedK(em, evidence, DEFAULT_METHODS, 1, rng).run(
+        n_components, em.run(best, _RIVAL_STEPS)
+    )
+    start = parameters = em.estimate(best.statistics)
+    sample, before = data.sample(_GROWTH * size, rng), np.inf
+    try:
+        for _ in range(_MAX_STEPS):
+            cost, m_step = em_step(sample, parameters)
+            if not before - cost >= WARM_UP_GAIN:
+                return parameters if cost < np.inf else start
+            before, parameters = cost, m_step()
+    except np.linalg.LinAlgError:  # without a prior, a component can collapse
+        return start
+    return parameters

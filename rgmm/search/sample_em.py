@@ -1,0 +1,107 @@
+"""EM with shrinkage on the search's sample of rows."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rgmm.data import Data, LocalData
+from rgmm.data.approximate import approximate
+from rgmm.data.scales import Scales
+from rgmm.model.parameters import Parameters
+from rgmm.model.statistics import Statistics, m_step
+from rgmm.search.duplicates import trusted_size
+from rgmm.search.shrinkage import Shrinkage, diagonal_part
+from rgmm.search.starts import Starts
+
+_SETTLED = 3e-4  # in nats per row and step
+
+
+class Candidate(NamedTuple):
+    """A mixture after an E-step. Each component has a covariance of its own, whatever the type."""
+
+    parameters: Parameters
+    statistics: Statistics
+    log_likelihood: float
+    entropy: float  # the part of the log-likelihood that the statistics do not account for
+
+    @property
+    def n_components(self) -> int:
+        return len(self.statistics.counts)
+
+
+class SampleEM:
+    """The E-step and M-step on a `sample` that stands for the `whole` data.
+
+    Args:
+        template: Any mixture with the wanted covariance type, density, noise and size.
+        tick: Called at each E-step, for a progress bar.
+
+    Attributes:
+        n: How many rows the sample counts as. All statistics add up to this.
+    """
+
+    def __init__(
+        self,
+        sample: LocalData,
+        whole: Data,
+        template: Parameters,
+        scales: Scales,
+        reg_covar: float = 0.0,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.sample, self.scales, self.reg_covar, self._tick = sample, scales, reg_covar, tick
+        self.kind, self.n = template.kind, trusted_size(sample, scales)
+        self.template = template._replace(kind=self.kind.unshared)
+        self._data = approximate(sample, self.template.row_work).standing_for(self.n)
+        self.starts = Starts(sample, self.template, scales)
+        left_out = sample.n_rows < whole.n_counted
+        unseen = max(1 - sample.effective_size / whole.effective_size, 0) * left_out
+        self.shrinkage = Shrinkage(self.kind, scales, self.starts.inliers, reg_covar, unseen)
+
+    def e_step(self, parameters: Parameters, ridge: np.ndarray | None = None) -> Candidate:
+        """Each value is spread over its rounding interval, so that ties earn nothing."""
+        kind, whiteners = parameters.kind, parameters.whiteners
+        ridge = self.shrinkage.least_ridge if ridge is None else ridge
+        losses = (kind.column_squares(whiteners) * ridge).sum(axis=1) / 2
+        spread = parameters._replace(log_weights=parameters.log_weights - losses)
+        log_likelihood, counts, _, _, second, _ = moments = self._data.moments(spread)
+        self._tick()
+        peaks = spread.log_weights + kind.log_determinant(whiteners)
+        peaks -= parameters.means.shape[1] / 2 * math.log(2 * math.pi)
+        explained = counts @ peaks - kind.diagonal(second).sum() / 2
+        statistics = Statistics.of(parameters, moments)
+        return Candidate(spread, statistics, log_likelihood, log_likelihood - explained)
+
+    def partition(self, start: Parameters) -> Statistics:
+        """The statistics of the rows that each component of one of the `starts` takes."""
+        typical, noise = self.starts.typical_rows, self.template.noise
+        noise_count = self.n * math.exp(noise.log_weight) if noise else 0.0
+        data = self._data if typical is self.sample else typical.standing_for(self.n - noise_count)
+        return Statistics.of(start, data.moments(start))._replace(noise_count=noise_count)
+
+    def m_step(self, rows: Statistics, *, tied: bool = False) -> tuple[Parameters, np.ndarray]:
+        """The shrunk estimates, and the rounding variances that they include."""
+        penalizer = self.shrinkage.penalizer(rows, tied=tied)
+        try:
+            return m_step(rows, penalizer, self.template), penalizer.ridge
+        except np.linalg.LinAlgError:  # a sentinel has left a sum indefinite
+            rows = rows._replace(scatters=diagonal_part(self.kind, rows.scatters))
+            penalizer = self.shrinkage.penalizer(rows, tied=tied)
+            return m_step(rows, penalizer, self.template), penalizer.ridge
+
+    def run(self, start: Candidate | Statistics, n_steps: int, *, tied: bool = False) -> Candidate:
+        """Up to `n_steps` of EM. If `tied`, all components share one covariance meanwhile."""
+        known = isinstance(start, Candidate)
+        rows, before = (start.statistics, start.log_likelihood) if known else (start, math.inf)
+        for _ in range(n_steps):
+            candidate = self.e_step(*self.m_step(rows, tied=tied))
+            if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
+                break
+            rows, before = candidate.statistics, candidate.log_likelihood
+        return candidate
+
+    def estimate(self, rows: Statistics) -> Parameters:
+        """The M-step, in the covariance type that is being fitted."""
+        return self.m_step(rows)[0].as_type(self.kind)

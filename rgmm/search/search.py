@@ -1,0 +1,168 @@
+"""The steps of the search, from rows to a start and its prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rgmm.data import Data, LocalData
+from rgmm.data.scales import Scales
+from rgmm.model.parameters import Parameters
+from rgmm.model.penalizer import Penalizer
+from rgmm.model.statistics import Statistics
+from rgmm.search import labels, narrow
+from rgmm.search.choose_k import choose_k
+from rgmm.search.duplicates import without_duplicates
+from rgmm.search.evidence import Evidence
+from rgmm.search.fixed_k import FixedK
+from rgmm.search.matching import match
+from rgmm.search.merge import Merger
+from rgmm.search.sample_em import Candidate, SampleEM
+from rgmm.search.starts import DEFAULT_METHODS, StartMethod, sample_size
+
+_STEPS = 10  # of EM, for a candidate to settle
+_CELL_SHARE = 0.25  # about the part of a narrow cluster's gain that its fullest cell shows
+
+
+class Start(NamedTuple):
+    """A start for the final fit. One that a search found has a prior, chosen by its evidence."""
+
+    parameters: Parameters
+    penalizer: Penalizer | None = None
+    evidence: float = 0.0
+
+
+@dataclass
+class Search:
+    """Finds starts for mixtures like the `template`.
+
+    With `choose_k`, its number of components is only a bound. `method` is the estimator's
+    `init_params`, and `tick` is called at each step.
+    """
+
+    data: Data
+    template: Parameters
+    scales: Scales
+    choose_k: bool
+    method: str
+    effort: float
+    reg_covar: float
+    rng: np.random.Generator
+    tick: Callable[[], None]
+
+    def run(self, previous: Parameters | None = None) -> Start:
+        """The best start. Components are numbered as the known classes, or the `previous` ones."""
+        size = len(self.template.means)
+        examples = labels.labelled_examples(self.data, self._sample.n_rows // size)
+        if examples is not None:
+            return self._with_labels(examples)
+        em, best = self._clusters()
+        if previous is not None:
+            sample, d = self.em.sample, self.data.n_features
+            old, _, terms, _ = sample.top_two(previous)
+            # A row far from every earlier component says little about which one it was.
+            peaks = previous.log_weights + previous.kind.log_determinant(previous.whiteners)
+            best = _renumbered(best, sample, old, 1 / np.maximum(peaks[old] - terms, 2 * d))
+        return self._start(em, best)
+
+    def single(self) -> Start:
+        """One start of the first kind, without any step of EM."""
+        start = self.em.starts.make(self._methods[0], len(self.template.means), self.rng)
+        rows = self.em.partition(start)
+        return self._start(self.em, Candidate(start, rows, 0.0, 0.0))
+
+    def around(self, means: np.ndarray) -> Parameters:
+        """The estimates from the rows nearest to each of these means."""
+        return self.em.estimate(self.em.partition(self.em.starts.around(means)))
+
+    def adopt(self, parameters: Parameters) -> Start:
+        """These parameters, with the prior that the evidence chooses once they have settled."""
+        settled = self.em.run(self.em.e_step(parameters.as_type(self.em.template.kind)), _STEPS)
+        return self._start(self.em, settled)._replace(parameters=parameters)
+
+    @cached_property
+    def em(self) -> SampleEM:
+        """EM on the search's sample."""
+        return self._em_on(self._sample)
+
+    @cached_property
+    def _sample(self) -> LocalData:
+        size = sample_size(self.template.kind, *self.template.means.shape)
+        return self.data.unlabelled().sample(size, self.rng)
+
+    @property
+    def _methods(self) -> tuple[StartMethod, ...]:
+        return DEFAULT_METHODS if self.method == "auto" else (StartMethod(self.method),)
+
+    def _em_on(self, sample: LocalData) -> SampleEM:
+        complete = sample.n_rows >= self.data.n_counted
+        sample = without_duplicates(sample, self.scales) if self.choose_k else sample
+        whole = sample if complete else self.data
+        return SampleEM(sample, whole, self.template, self.scales, self.reg_covar, self.tick)
+
+    def _clusters(self) -> tuple[SampleEM, Candidate]:
+        """The best candidate without regard to labels, and the sample that it stands on."""
+        em, size = self.em, len(self.template.means)
+        fixed_k = FixedK(em, Evidence(em), self._methods, self.effort, self.rng)
+        evidence = Evidence(em, choosing_k=True) if self.choose_k else fixed_k.evidence
+        best = choose_k(fixed_k, evidence, size) if self.choose_k else fixed_k.run(size)
+        found = self._add_narrow(evidence, best) if self.effort and size > 1 else None
+        return found or (em, best)
+
+    def _add_narrow(self, evidence: Evidence, best: Candidate) -> tuple[SampleEM, Candidate] | None:
+        """A better candidate with rare or tight clusters, found on a larger sample, if any."""
+        fit, size = best.parameters, len(self.template.means)
+        sample = narrow.large_sample(self.data.unlabelled(), self._sample, fit, self.rng)
+        em = self.em if sample is self._sample else None
+        em = em or (self._em_on(sample) if self.choose_k else None)
+        rounding = self.em.shrinkage.ridge(best.statistics)
+        more, excess = narrow.with_narrow_components(
+            fit, em.sample if em else sample, rounding, self.rng
+        )
+        if not excess:
+            return None
+        if best.n_components == size:  # a merge must make room
+            if excess < _CELL_SHARE * Merger(evidence, best).merge(1) / self.em.n:
+                return None
+        em = em or self._em_on(sample)
+        evidence = Evidence(em, choosing_k=self.choose_k)
+        merger = Merger(evidence, em.run(em.e_step(more), _STEPS))
+        merger.down_to(min(size, best.n_components + 1))
+        challenger, holder = (
+            em.run(merger.statistics, _STEPS // 2),
+            em.run(em.e_step(fit), _STEPS // 2),
+        )
+        return (em, challenger) if evidence.rank([holder, challenger]).argmax() else None
+
+    def _with_labels(self, examples: LocalData) -> Start:
+        """The best of starts at the classes' means, and of clusters found without the labels."""
+        assert examples.labels is not None
+        em = self._em_on(labels.with_unlabelled_rows(examples, self.data, self._sample.n_rows))
+        partitions: list[Statistics] = []
+        if em.sample is not examples:
+            partitions.append(
+                _renumbered(self._clusters()[1], examples, examples.labels).statistics
+            )
+        defaults = partitions[0].means if partitions else self.template.means
+        by_class = em.partition(em.starts.around(labels.class_means(examples, defaults)))
+        candidates = [em.run(rows, _STEPS) for rows in (*partitions, by_class)]
+        if partitions:
+            candidates.append(em.run(em.run(by_class, _STEPS // 2, tied=True), _STEPS))
+        return self._start(em, candidates[Evidence(em).rank(candidates).argmax()])
+
+    def _start(self, em: SampleEM, best: Candidate) -> Start:
+        evidence = Evidence(em)
+        unit = min(self.data.total / self.data.effective_size, self.data.total / em.n)
+        penalizer = evidence.penalizer(best.statistics, unit)
+        return Start(em.estimate(best.statistics), penalizer, evidence.of(best))
+
+
+def _renumbered(
+    candidate: Candidate, sample: LocalData, indices: np.ndarray, trust: np.ndarray | float = 1.0
+) -> Candidate:
+    """The candidate with its statistics in the order that best matches the rows' `indices`."""
+    found = sample.top_two(candidate.parameters)[0]
+    order = match(indices, found, trust * sample.relative_weights(), candidate.n_components)
+    return candidate._replace(statistics=candidate.statistics.take(order))
