@@ -9,16 +9,16 @@ A pass over the rows gives each component's count N = Σ_i r_i and moments M = �
 the responsibilities r. They come *whitened* by the Cholesky factor F of S, as M̃ = F⁻¹ M F⁻ᵀ, so
 that nothing cancels in any units. The Euclidean gradient of L is then
 
-    for S_j:      F⁻ᵀ G F⁻¹,  with  G = ½ (M̃ + Ψ̃ − (N + ρ) I)
+    for S_j:      ½ F⁻ᵀ G F⁻¹,  with  G = M̃ + Ψ̃ − (N + ρ) I
     for logit j:  N + ζ − (n + K ζ) α_j.
 
 `evaluate` computes L and the blocks of G that belong to the mean and to the covariance, which serve
 every covariance type and density. `rgmm.model.parametrizations` lays them out as a point is.
 """
 
+import cmath
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,9 @@ from rgmm.optimizers.types import Coordinates, TangentVector
 from rgmm.prior import Prior, check_prior, make_penalizer
 from rgmm.search.initial_point import initial_parameters
 from rgmm.support import html, options
+
+# pymanopt insists on a decorated cost. It is never called, since the methods replace its wrappers.
+_UNUSED_COST = pymanopt.function.numpy(Euclidean(1))(lambda *point: math.nan)
 
 
 class Objective(NamedTuple):
@@ -90,30 +93,36 @@ def parametrize(origin: Parameters, frozen: Frozen | None) -> Parametrization:
 def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) -> Evaluation:
     """The cost and the gradient of L, for the mixture `at` whose matrices have the corners s."""
     data, penalizer, n, _, correction = objective
-    kind, W, rho, kappa = at.kind, at.whiteners, penalizer.rho, penalizer.kappa
-    zeta = at.and_noise(penalizer.zeta, penalizer.noise_zeta)
+    kind, W, rho, kappa = at.kind, at.whiteners, penalizer.rho, penalizer.kappa  # Σ⁻¹ = Wᵀ W
+    log_alpha, zeta = at.all_log_weights, penalizer.all_zetas(at)
+    W_Lambda = kind.product(W, penalizer.scale)
+    W_R = kind.scale_columns(W, penalizer.added_variances)
 
     # log q is the log-density, plus a term that is 0 at s = 1, less ½ tr(R Σ⁻¹) for a ridge R.
-    corner_terms = 0.0 if s is None else at.density.log_generator(1 / s - 1, 0) - np.log(s) / 2
-    R = kind.gram(kind.scale_columns(W, np.sqrt(penalizer.added_variances)))
+    corner_terms = 0.0 if s is None else at.density.corner_term(s)
     correction = penalizer.reg_covar_correction(at) if correction is None else correction
-    log_weights = at.log_weights + corner_terms + correction - kind.trace(R) / 2
+    log_weights = at.log_weights + corner_terms + correction - 0.5 * kind.inner(W_R, W)
     moments = data.moments(at._replace(log_weights=log_weights))
     log_likelihood, N, _, m, M, noise_count = moments  # m is the last column of M̃
 
     # Ψ is the scatter Λ, and κ more rows at λ.
-    Psi = kind.congruence(W, penalizer.scale)
-    log_prior = zeta @ at.all_log_weights + (rho * kind.log_determinant(W)).sum()
+    log_prior = zeta.dot(log_alpha) + (rho * kind.log_determinant(W)).sum()
+    log_prior -= np.vdot(W_Lambda, W) / 2
     if kappa:
         lam = kind.apply(W, penalizer.mean - at.means)
-        m, Psi = m + kappa * lam, Psi + kappa * kind.pooled_outer(lam, lam)
-        log_prior += kappa * np.sum(corner_terms)
-    cost = -(log_likelihood + log_prior - kind.diagonal(Psi).sum() / 2) / n
+        m, M = m + kappa * lam, M + kappa * kind.pooled_outer(lam, lam)
+        log_prior += kappa * (np.sum(corner_terms) - np.vdot(lam, lam) / 2)
+    cost = -(log_likelihood + log_prior) / n
 
-    G = M + Psi + kind.each(kind.pool(N)) * R
-    kind.diagonal(G)[...] -= (kind.pool(N) + rho)[:, None]
-    gradient = Gradient(m, G / 2, at.and_noise(N, noise_count) + zeta, N + kappa)
-    return Evaluation(at, s, moments, cost if np.isfinite(cost + G.sum()) else math.inf, gradient)
+    pooled_N = kind.pool(N)
+    G = M + kind.product(W_Lambda + kind.each(pooled_N) * W_R, kind.transpose(W))
+    kind.diagonal(G)[...] -= (pooled_N + rho)[:, None]
+    counts = at.and_noise(N, noise_count) + zeta
+    for_logits = counts - counts.sum() * np.exp(log_alpha)
+    gradient = Gradient(m, G, for_logits, N + kappa)
+    return Evaluation(
+        at, s, moments, cost if cmath.isfinite(cost + G.sum()) else math.inf, gradient
+    )
 
 
 def euclidean_gradient(manifold: MixtureManifold, point: Point, whitened: Point) -> Point:
@@ -200,8 +209,8 @@ class GMMProblem(pymanopt.Problem):
         self.n_components, self.n_features = origin.means.shape
         self.covariance_type, self.n_terms = origin.kind.name, objective.data.n_rows
         manifold = self._parametrization.manifold
-        cost = pymanopt.function.numpy(manifold)(lambda *point: self.cost(point))
-        super().__init__(manifold, cost, preconditioner=self._precondition)
+        super().__init__(manifold, _UNUSED_COST, preconditioner=self._precondition)
+        self._autograd = self._autograd_part(objective)
 
     def __reduce__(self) -> tuple:
         return _problem, (self._objective, self._origin, self._scales, self._penalty, self._backend)
@@ -212,12 +221,13 @@ class GMMProblem(pymanopt.Problem):
         self.manifold.check_shapes(point)
         if not self.manifold.contains(point):
             return math.inf
-        cost = self._evaluate(point).cost if self._backend == "analytic" else 0.0
+        cost = self._evaluate(point, checked=True).cost if self._backend == "analytic" else 0.0
         cost += self._autograd.cost(point) if self._autograd else 0.0
         return math.inf if math.isnan(cost) else float(cost)
 
     def euclidean_gradient(self, point: Point) -> Point:
-        return euclidean_gradient(self.manifold, point, self._whitened_gradient(point))
+        with np.errstate(all="ignore"):
+            return euclidean_gradient(self.manifold, point, self._whitened_gradient(point))
 
     def riemannian_gradient(self, point: Point) -> TangentVector:
         """S ∇ S, which is F G Fᵀ: the Euclidean gradient's two inverses need not be formed."""
@@ -228,14 +238,17 @@ class GMMProblem(pymanopt.Problem):
         """The gradient's derivative by a complex step, which is exact and takes one pass."""
         self.manifold.check_point(point)
         self.manifold.check_shapes(tangent_vector, "tangent vector")
-        terms = [self._autograd.euclidean_hessian(point, tangent_vector)] if self._autograd else []
-        if self._backend == "analytic":
-            moved = [x + 1e-30j * v for x, v in zip(point, tangent_vector, strict=True)]
+        if self._autograd and self._backend == "autograd":
+            return self._autograd.euclidean_hessian(point, tangent_vector)
+        moved = [x + 1e-30j * v for x, v in zip(point, tangent_vector, strict=True)]
+        with np.errstate(all="ignore"):
             whitened = self._pull_back(moved, self._pass(self._objective, moved))
-            terms.append(
-                [g.imag * 1e30 for g in euclidean_gradient(self.manifold, moved, whitened)]
+        hessian = [g.imag * 1e30 for g in euclidean_gradient(self.manifold, moved, whitened)]
+        if self._autograd:
+            return list(
+                map(np.add, hessian, self._autograd.euclidean_hessian(point, tangent_vector))
             )
-        return [sum(parts) for parts in zip(*terms, strict=True)]
+        return hessian
 
     def riemannian_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
         hessian, gradient = self.euclidean_hessian(point, tangent_vector), self.euclidean_gradient
@@ -321,18 +334,20 @@ class GMMProblem(pymanopt.Problem):
     def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
         """Unbiased estimates of the cost and Riemannian gradient, from the rows at `indices`."""
         batch = self._objective._replace(data=self._objective.data.batch(indices))
-        autograd, cost = self._autograd_part(batch), 0.0
         self._check(point)
-        gradient = self.manifold.zero_vector(point)
-        if self._backend == "analytic":
+        autograd = self._autograd_part(batch)
+        if autograd and self._backend == "autograd":
+            return autograd.cost(point), autograd.riemannian_gradient(point)
+        with np.errstate(all="ignore"):
             at = self._pass(batch, point)
-            cost, gradient = at.cost, self.manifold.unwhiten(point, self._pull_back(point, at))
+            gradient = self.manifold.unwhiten(point, self._pull_back(point, at))
         if autograd:
-            return cost + autograd.cost(point), gradient + autograd.riemannian_gradient(point)
-        return float(cost), gradient
+            return at.cost + autograd.cost(point), gradient + autograd.riemannian_gradient(point)
+        return float(at.cost), gradient
 
     def gradient_coordinates(self, point: Point) -> Coordinates:
-        return self.manifold.flatten(self._whitened_gradient(point))
+        with np.errstate(all="ignore"):
+            return self.manifold.flatten(self._whitened_gradient(point))
 
     def precondition_coordinates(self, point: Point, vector: Coordinates) -> Coordinates:
         return self.manifold.flatten(self._em_step_lengths(point, self.manifold.unflatten(vector)))
@@ -345,57 +360,56 @@ class GMMProblem(pymanopt.Problem):
     def _em_step_lengths(self, point: Point, vector: Point) -> Point:
         """`vector` scaled as EM scales the gradient, but so that no empty component runs away."""
         (data, penalizer, n, *_), kind = self._objective, self._origin.kind
-        prior_rows = np.max(penalizer.rho) / (self.n_components if kind.shared else 1)
+        prior_rows = np.asarray(penalizer.rho).max() / (self.n_components if kind.shared else 1)
         damping = max(kind.rows_needed(self.n_features) / data.size, prior_rows / n)
         weights = np.exp(log_softmax(point[-1])) + damping
         return self._parametrization.precondition(point, vector, weights)
 
     def _whitened_gradient(self, point: Point) -> Point:
         self.manifold.check_shapes(point)
-        terms = (
-            [self._pull_back(point, self._evaluate(point))] if self._backend == "analytic" else []
-        )
         if not self._autograd:
-            return terms[0]
+            return self._pull_back(point, self._evaluate(point))
         self.manifold.check_point(point)
-        terms.append(self.manifold.whiten(point, self._autograd.riemannian_gradient(point)))
-        return [sum(parts) for parts in zip(*terms, strict=True)]
+        traced = self.manifold.whiten(point, self._autograd.riemannian_gradient(point))
+        if self._backend == "autograd":
+            return traced
+        return list(map(np.add, traced, self._pull_back(point, self._evaluate(point))))
 
     def _pull_back(self, point: Point, at: Evaluation) -> Point:
-        with np.errstate(all="ignore"):
-            parts = self._parametrization.pull_back(point, at.gradient)
-            return [part / -self._objective.n for part in parts]
+        """The cost's whitened gradient, from the gradient of L."""
+        return self._parametrization.pull_back(
+            point, at.corners, at.gradient, -1 / self._objective.n
+        )
 
-    def _evaluate(self, point: Point) -> Evaluation:
+    def _evaluate(self, point: Point, *, checked: bool = False) -> Evaluation:
         """The pass at a point. The last two are remembered by value, as users edit in place."""
         key = _key(point)
         for known, at in self._recent:
             if known == key:
                 return at
-        self._check(point)
-        self._recent = ((key, self._pass(self._objective, point)), *self._recent[:1])
-        return self._recent[0][1]
+        if not checked:
+            self._check(point)
+        with np.errstate(all="ignore"):  # a trial point that overflows has an infinite cost
+            at = self._pass(self._objective, point)
+        self._recent = ((key, at), *self._recent[:1])
+        return at
 
     def _pass(self, objective: Objective, point: Point) -> Evaluation:
-        with np.errstate(all="ignore"):  # a trial point that overflows has an infinite cost
-            return evaluate(objective, *self._parametrization.parameters(point))
+        return evaluate(objective, *self._parametrization.parameters(point))
 
     def _check(self, point: Point) -> None:
         self.manifold.check_shapes(point)
         if not self.manifold.contains(point):
             self.manifold.check_point(point)  # it names the fault
 
-    def _point(self, parameters: Parameters, corners: np.ndarray | None = None) -> list[np.ndarray]:
-        point = self._parametrization.point(parameters, corners)
+    def _point(self, parameters: Parameters) -> list[np.ndarray]:
+        point = self._parametrization.point(parameters)
         if not self.manifold.contains(point):  # a narrow component far away was lost in the sum
             self._origin.kind.inflate(point[-2])
         return point
 
-    def _point_of(self, at: Evaluation) -> Point:
-        """The point of a pass that has been made already."""
-        point = self._point(at.parameters, at.corners)
+    def _remember(self, point: Point, at: Evaluation) -> None:
         self._recent = ((_key(point), at), *self._recent[:1])
-        return point
 
     def _standard_origin(self) -> Parameters:
         if self._scales is None:
@@ -404,10 +418,6 @@ class GMMProblem(pymanopt.Problem):
                 "rows fit them all. Build a GMMProblem from X."
             )
         return self._origin
-
-    @cached_property
-    def _autograd(self) -> pymanopt.Problem | None:
-        return self._autograd_part(self._objective)
 
     def _autograd_part(self, objective: Objective) -> pymanopt.Problem | None:
         """The part of the cost that autograd differentiates: the penalty, the rest, or both."""
@@ -449,7 +459,9 @@ class GMMProblem(pymanopt.Problem):
 def pose(objective: Objective, start: Evaluation) -> tuple[GMMProblem, Point]:
     """The problem whose origin is an evaluated start, and the point of that start."""
     problem = _problem(objective, start.parameters)
-    return problem, problem._point_of(start)
+    point = problem._parametrization.point_of_origin(start.corners)
+    problem._remember(point, start)
+    return problem, point
 
 
 def evaluation_at(problem: GMMProblem, point: Point) -> Evaluation:
@@ -470,7 +482,10 @@ def em_step(problem: GMMProblem, point: Point) -> Point:
     """The point after one step of EM. Its pass uses the new parameters before any rounding."""
     objective = problem._objective
     with np.errstate(all="ignore"):
-        return problem._point_of(evaluate(objective, maximize(objective, problem._evaluate(point))))
+        at = evaluate(objective, maximize(objective, problem._evaluate(point)))
+        point = problem._point(at.parameters)
+    problem._remember(point, at)
+    return point
 
 
 def _problem(*state: object) -> GMMProblem:
@@ -480,4 +495,4 @@ def _problem(*state: object) -> GMMProblem:
 
 
 def _key(point: Point) -> bytes:
-    return b"".join([part.tobytes() for part in point])
+    return b"".join(map(np.ndarray.tobytes, point))

@@ -95,7 +95,8 @@ class Data(abc.ABC):
 
     def row_work(self, parameters: Parameters) -> int:
         n_matrices = len(parameters.whiteners) if parameters.whiteners.ndim == 3 else 0
-        return kernels.row_work(*parameters.means.shape, n_matrices) // (1 + self.single)
+        n_components, d = parameters.means.shape
+        return kernels.row_work(n_components, d, n_matrices) // (1 + self.single)
 
     def scaled(self, sums: tuple) -> tuple:
         """The sums of a pass times `scale`. This also counts the pass."""

@@ -21,11 +21,16 @@ _MIN_THREADED_BLAS_WORK = 2**16  # BLAS keeps smaller products on one thread by 
 def fold(
     whole: Block, function: Callable[..., tuple], arguments: tuple, work: int, n_threads: int
 ) -> tuple:
+    """Add up `function(block, *arguments)` over the blocks of `whole`. A row costs `work`."""
+    rows, weights, labels = whole
+    if len(rows) * work < _MIN_THREADED_BLAS_WORK:
+        return function(Block(as_floats(rows), weights, labels), *arguments)
+
     def visit(span: slice) -> tuple:
         rows, weights, labels = whole.take(span)
         return function(Block(as_floats(rows), weights, labels), *arguments)
 
-    return visit_blocks(visit, whole.rows, work, n_threads)
+    return visit_blocks(visit, rows, work, n_threads)
 
 
 def map_rows(

@@ -35,7 +35,7 @@ def negative_log_posterior(
     def cost(*point: Traced) -> Traced:
         data.context.rows_read += data.n_rows
         log_alpha, means, covariances, log_corners = _unpack(origin, point)
-        zeta = origin.and_noise(penalizer.zeta, penalizer.noise_zeta)
+        zeta = penalizer.all_zetas(origin)
         log_terms, log_prior = [], anp.sum(zeta * log_alpha)
         for j, mean in enumerate(means):
             covariance = covariances[j % len(covariances)]

@@ -25,6 +25,10 @@ class Gaussian:
         """The factor u with which a row enters the moments: −2 times the generator's slope."""
         return 1.0
 
+    def corner_term(self, s: np.ndarray) -> np.ndarray:
+        """What the corner s of the paper's matrix S adds to log q. Its maximum is 0, at s = 1."""
+        return -0.5 * (1 / s - 1 + np.log(s))
+
     def radii(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """The factors that turn `size` standard normal rows into draws from this density."""
         return np.ones(size)
@@ -43,6 +47,10 @@ class StudentT:
 
     def row_weight(self, squared_distances: np.ndarray, d: Numbers) -> Numbers:
         return (self.degrees_of_freedom + d) / (self.degrees_of_freedom + squared_distances)
+
+    def corner_term(self, s: np.ndarray) -> np.ndarray:
+        nu = self.degrees_of_freedom
+        return -0.5 * (nu * np.log1p((1 / s - 1) / nu) + np.log(s))
 
     def radii(self, size: int, rng: np.random.Generator) -> np.ndarray:
         return np.sqrt(self.degrees_of_freedom / rng.chisquare(self.degrees_of_freedom, size))

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
-from pymanopt.manifolds import Product
+from pymanopt.manifolds import Euclidean, Product
 
 from rgmm.model.positive_definite import AffineInvariant
 from rgmm.optimizers.types import Coordinates, Manifold, TangentVector
@@ -21,6 +21,8 @@ Point: TypeAlias = Sequence[np.ndarray]  # or a vector with the same parts
 _MAX_FIRST_STEP = 3.0  # in log-variance or logits: a starved component's cost is nearly flat
 _ROUGH = 1e-6  # L-BFGS needs only a retraction, so its exponential may stop here
 _REMEDY = "Make a point with problem.initial_point() or problem.to_point(mixture)."
+# pymanopt does not export the list that has the arithmetic of a product's tangent vectors.
+_Tangent = type(Product([Euclidean(1)]).zero_vector([np.zeros(1)]))
 
 
 class MixtureManifold(Product):
@@ -34,14 +36,13 @@ class MixtureManifold(Product):
         ]
         ends = accumulate(map(math.prod, self.shapes), initial=0)
         self._spans = [slice(*span) for span in pairwise(ends)]
-        self._tangent_type = type(self.zero_vector([np.empty(0)] * len(factors)))
 
     def tangent(self, parts: Point) -> TangentVector:
         """These parts with the arithmetic of pymanopt's tangent vectors."""
-        return self._tangent_type(parts)
+        return _Tangent(parts)
 
     def check_shapes(self, parts: Point, name: str = "point") -> None:
-        listed = parts if isinstance(parts, list | tuple) else ()
+        listed = parts if isinstance(parts, (list, tuple)) else ()
         if (shapes := [getattr(part, "shape", None) for part in listed]) != self.shapes:
             raise ValueError(
                 f"A {name} is a list of arrays with the shapes {self.shapes}; got "
@@ -61,12 +62,15 @@ class MixtureManifold(Product):
             raise ValueError(f"The point's matrices are not symmetric positive definite. {_REMEDY}")
 
     def contains(self, point: Point) -> bool:
-        *means, matrices, logits = point
+        """Whether the point is finite and its matrices are positive definite."""
         try:
-            self.matrices.factorize(matrices)
+            self.matrices.factorize(point[-2])
         except np.linalg.LinAlgError:
             return False
-        return all(math.isfinite(np.vdot(part, part)) for part in (*means, logits))
+        for part in *point[:-2], point[-1]:
+            if not math.isfinite(np.vdot(part, part)):
+                return False
+        return True
 
     def whiten(self, point: Point, vector: Point) -> Point:
         *means, matrices, logits = vector
@@ -127,7 +131,7 @@ class _Geodesic:
         self._latest = (0.0, self._factor)
 
     def limit(self, step: float) -> float:
-        speed = math.sqrt(np.square(self._matrices).sum(axis=self._ops.axes).max())
+        speed = math.sqrt(self._ops.inner(self._matrices, self._matrices).max())
         if _MAX_FIRST_STEP < step * speed < math.inf:  # the cheap bound does not settle it
             speed = np.abs(self._ops.eigenvalues(self._matrices)).max()
         speed = max(speed, np.abs(self._logits).max(initial=0.0))
@@ -142,7 +146,10 @@ class _Geodesic:
         return [*self._means, self._ops.congruence(self._root(step), self._matrices), self._logits]
 
     def velocity_coordinates(self, step: float, point: Point) -> Coordinates:
-        return self._manifold.to_coordinates(point, self.velocity(step, point))
+        ops, inverse = self._ops, self._manifold.matrices.factorize(point[-2])[1]
+        rotation = ops.product(inverse, self._root(step))  # between two square roots of one matrix
+        matrices = ops.congruence(rotation, self._matrices)
+        return self._manifold.flatten([*self._means, matrices, self._logits])
 
     def _root(self, step: float) -> np.ndarray:
         """F exp(step V / 2), a square root of the matrices at that step."""

@@ -28,7 +28,7 @@ class Matrices:
     def diagonal(self, matrices: np.ndarray) -> np.ndarray:
         """A writable view of the diagonals."""
         view = matrices.diagonal(0, -2, -1)  # `einsum` takes three times as long
-        view.flags.writeable = matrices.flags.writeable
+        view.setflags(matrices.flags.writeable)
         return view
 
     def from_diagonal(self, values: np.ndarray) -> np.ndarray:
@@ -87,11 +87,14 @@ class Matrices:
     def invert(self, factors: np.ndarray) -> np.ndarray:
         return kernels.invert(factors)
 
+    def round_off(self, matrices: np.ndarray) -> np.ndarray:
+        """What must be added to the diagonals to outweigh the rounding errors in these sums."""
+        return 4e-15 * matrices.shape[-1] * matrices.diagonal(0, -2, -1)
+
     def inflate(self, matrices: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
         """Raise the diagonal, in place, by the round-off in sums as large as `reference`'s."""
         diagonal = self.diagonal(matrices)
-        size = diagonal if reference is None else self.diagonal(reference)
-        diagonal += 4e-15 * matrices.shape[-1] * size
+        diagonal += self.round_off(matrices if reference is None else reference)
         return matrices
 
     def eigenvalues(self, matrices: np.ndarray) -> np.ndarray:
@@ -99,12 +102,13 @@ class Matrices:
 
     def exp(self, matrices: np.ndarray, tolerance: float = 1e-16) -> np.ndarray:
         """The exponential by series and squaring: on short steps, far cheaper than SciPy's."""
-        norm = math.sqrt(np.einsum("...ij,...ij->...", matrices, matrices).max())
+        norm = math.sqrt(self.inner(matrices, matrices).max())
         if not norm < 1e6:
             return np.full_like(matrices, np.nan)
         squarings = max(math.frexp(4 * norm)[1], 0)
         matrices, norm = matrices / 2**squarings, norm / 2**squarings
-        term, total = matrices, matrices + np.eye(matrices.shape[-1])
+        term, total = matrices, matrices.copy()
+        self.diagonal(total)[...] += 1
         power, remainder = 1, norm * norm / 2
         while remainder > tolerance:
             power += 1
@@ -131,6 +135,10 @@ class Matrices:
 
     def symmetrize(self, matrices: np.ndarray) -> np.ndarray:
         return (matrices + self.transpose(matrices)) * 0.5
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """tr(A Bᵀ) for each pair of matrices."""
+        return (a * b).sum(axis=self.axes)
 
     def trace(self, matrices: np.ndarray) -> np.ndarray:
         return self.diagonal(matrices).sum(axis=-1)
@@ -192,9 +200,12 @@ class DiagonalMatrices(Matrices):
     def invert(self, factors: np.ndarray) -> np.ndarray:
         return 1 / factors
 
+    def round_off(self, matrices: np.ndarray) -> np.ndarray:
+        return 4e-15 * matrices
+
     def inflate(self, matrices: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
         if reference is not None:  # without cancellation, a sum of squares is positive as it is
-            matrices += 4e-15 * reference
+            matrices += self.round_off(reference)
         return matrices
 
     def exp(self, matrices: np.ndarray, tolerance: float = 1e-16) -> np.ndarray:

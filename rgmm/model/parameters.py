@@ -10,6 +10,7 @@ from rgmm.model.covariance_types import CovarianceType
 from rgmm.model.densities import GAUSSIAN, Density
 
 _LEAST_WEIGHT = 1e-300  # so that every logarithm is finite
+_ZERO = np.zeros(1)
 
 
 class Noise(NamedTuple):
@@ -55,17 +56,29 @@ class Parameters(NamedTuple):
     @property
     def all_log_weights(self) -> np.ndarray:
         """The components' log-weights, followed by that of the noise if there is any."""
-        return self.and_noise(self.log_weights, self.noise.log_weight if self.noise else 0.0)
+        if self.noise is None:
+            return self.log_weights
+        return np.append(self.log_weights, self.noise.log_weight)
 
     def and_noise(self, values: np.ndarray, for_noise: float) -> np.ndarray:
         """A value for each component, followed by one for the noise if there is any."""
         return values if self.noise is None else np.append(values, for_noise)
 
+    def moved_to(
+        self,
+        all_log_weights: np.ndarray,
+        means: np.ndarray,
+        factors: np.ndarray,
+        whiteners: np.ndarray,
+    ) -> "Parameters":
+        """Other values, with the same covariance type, density and box of noise."""
+        log_weights, noise = all_log_weights, self.noise
+        if noise is not None:
+            log_weights, noise = log_weights[:-1], Noise(log_weights[-1], noise.low, noise.high)
+        return Parameters(self.kind, log_weights, means, factors, whiteners, self.density, noise)
+
     def with_log_weights(self, all_log_weights: np.ndarray) -> "Parameters":
-        if self.noise is None:
-            return self._replace(log_weights=all_log_weights)
-        noise = self.noise._replace(log_weight=all_log_weights[-1])
-        return self._replace(log_weights=all_log_weights[:-1], noise=noise)
+        return self.moved_to(all_log_weights, self.means, self.factors, self.whiteners)
 
     def with_weights(self, all_weights: np.ndarray) -> "Parameters":
         """The same with weights in these proportions, the last for the noise if there is any."""
@@ -92,7 +105,6 @@ def log_proportions(weights: np.ndarray) -> np.ndarray:
 
 def log_softmax(logits: np.ndarray) -> np.ndarray:
     """Log-weights from logits and a final zero. SciPy's takes ten times as long for small K."""
-    padded = np.zeros(len(logits) + 1, np.result_type(logits, float))
-    padded[:-1] = logits
+    padded = np.concatenate((logits, _ZERO))
     padded -= padded[padded.real.argmax()]
     return padded - np.log(np.exp(padded).sum())

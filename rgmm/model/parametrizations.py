@@ -16,11 +16,11 @@ from rgmm.model.parameters import Parameters, log_proportions, log_softmax
 
 
 class Gradient(NamedTuple):
-    """A cost's derivatives for whitened means and covariances, and for log-weights."""
+    """A cost's derivatives for whitened means and covariances, and for logits."""
 
     means: np.ndarray  # (K, d)
-    covariances: np.ndarray  # the covariance type's stack
-    log_weights: np.ndarray  # (K,), and one more for a noise component
+    covariances: np.ndarray  # the covariance type's stack of G, which is twice the derivative
+    logits: np.ndarray  # (K,), and one more for a noise component; the last logit is held at 0
     corner_terms: np.ndarray  # (K,), for the constant that the corner s adds to log q
 
 
@@ -35,12 +35,18 @@ class Parametrization(abc.ABC):
         """The mixture at a point, and the corners s of its matrices if they have any."""
 
     @abc.abstractmethod
-    def point(self, parameters: Parameters, corners: np.ndarray | None) -> list[np.ndarray]:
-        """The inverse of `parameters`."""
+    def point(self, parameters: Parameters) -> list[np.ndarray]:
+        """The point of a mixture. Any corners are 1."""
 
     @abc.abstractmethod
-    def pull_back(self, point: Point, gradient: Gradient) -> Point:
-        """The Riemannian gradient at a point, whitened."""
+    def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
+        """The point of the origin, whose matrices are diagonal, with these corners."""
+
+    @abc.abstractmethod
+    def pull_back(
+        self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
+    ) -> Point:
+        """`scale` times the Riemannian gradient at a point, whitened."""
 
     @abc.abstractmethod
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
@@ -48,20 +54,6 @@ class Parametrization(abc.ABC):
 
         It scales each matrix by a number, so `vector` may be whitened or not.
         """
-
-    def _log_weights(self, logits: np.ndarray) -> np.ndarray:
-        if not self.frozen:
-            return log_softmax(logits)
-        return log_proportions(self.frozen.hold_weights(np.exp(log_softmax(logits)), self.origin))
-
-    def _for_logits(self, logits: np.ndarray, for_log_weights: np.ndarray) -> np.ndarray:
-        """The chain rule for the softmax, among the weights that are not frozen."""
-        weights = np.exp(log_softmax(logits))
-        if self.frozen:
-            free = self.frozen.free_weights(self.origin)
-            for_log_weights, weights = for_log_weights * free, weights * free
-            weights /= weights.sum() or 1
-        return (for_log_weights - for_log_weights.sum() * weights)[:-1]
 
 
 class Augmented(Parametrization):
@@ -74,35 +66,43 @@ class Augmented(Parametrization):
 
     def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
         origin, (F, inverse) = self.origin, self._factorize(point)
-        root_s, columns = F[:, -1, -1], origin.factors @ F[:, :-1]
-        means = origin.means + columns[:, :, -1] / root_s[:, None]
+        columns = origin.factors @ F[:, :-1]  # [C, √s μ] in the data's units
+        s, means = F[:, -1, -1] ** 2, origin.means + columns[:, :, -1] * inverse[:, -1, -1:]
         factors, whiteners = columns[:, :, :-1], inverse[:, :-1, :-1] @ origin.whiteners
         if origin.density.degrees_of_freedom < np.inf:
-            root_u = self.kind.each(np.sqrt(self._row_weight(root_s**2)))
+            root_u = self.kind.each(np.sqrt(self._row_weight(s)))
             factors, whiteners = factors / root_u, whiteners * root_u
-        moved = origin._replace(means=means, factors=factors, whiteners=whiteners)
-        return moved.with_log_weights(log_softmax(point[-1])), root_s**2
+        return origin.moved_to(log_softmax(point[-1]), means, factors, whiteners), s
 
-    def point(self, parameters: Parameters, corners: np.ndarray | None) -> list[np.ndarray]:
-        n_components, d = parameters.means.shape
-        F = np.zeros((n_components, d + 1, d + 1))
+    def point(self, parameters: Parameters) -> list[np.ndarray]:
+        K, d = parameters.means.shape
+        F = np.zeros((K, d + 1, d + 1))
         F[:, :-1, :-1], F[:, :-1, -1] = parameters.factors, parameters.means - self.origin.means
         F[:, :-1], F[:, -1, -1] = self.origin.whiteners @ F[:, :-1], 1
-        if corners is not None:
-            F[:, :, :-1] *= self.kind.each(np.sqrt(self._row_weight(corners)))
-            F[:, :, -1] *= np.sqrt(corners)[:, None]
         return [self.kind.gram(F).reshape(self.manifold.matrices.shape), _logits(parameters)]
 
-    def pull_back(self, point: Point, gradient: Gradient) -> Point:
-        F = self._factorize(point)[0]
-        s, G = F[:, -1, -1] ** 2, np.empty_like(F)
-        u_over_s = self._row_weight(s) / s
+    def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
+        K, d = self.origin.means.shape
+        diagonals = np.ones((d + 1, K))
+        if corners is not None:
+            diagonals[:-1], diagonals[-1] = self._row_weight(corners), corners
+        S = self.kind.from_diagonal(diagonals.T)
+        return [S.reshape(self.manifold.matrices.shape), _logits(self.origin)]
+
+    def pull_back(
+        self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
+    ) -> Point:
+        (K, d), nu = gradient.means.shape, self.origin.density.degrees_of_freedom
+        s = 1.0 if corners is None else corners
+        u_over_s = 1 / s if nu == np.inf else nu / (1 + (nu - 1) * s)
+        G = np.empty((K, d + 1, d + 1), gradient.covariances.dtype)
         G[:, :-1, :-1] = gradient.covariances
-        G[:, -1, :-1] = G[:, :-1, -1] = gradient.means * (np.sqrt(u_over_s) / 2)[:, None]
-        G[:, -1, -1] = gradient.corner_terms * (u_over_s - 1) / 2
-        if (nu := self.origin.density.degrees_of_freedom) < np.inf:
+        G[:, -1, :-1] = G[:, :-1, -1] = gradient.means * np.sqrt(u_over_s)[..., None]
+        G[:, -1, -1] = (u_over_s - 1) * gradient.corner_terms
+        if nu < np.inf:
             G[:, -1, -1] -= self.kind.trace(gradient.covariances) * u_over_s / nu
-        return [G.reshape(point[0].shape), self._for_logits(point[-1], gradient.log_weights)]
+        G *= scale / 2
+        return [G.reshape(point[0].shape), scale * gradient.logits[:-1]]
 
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
         matrices, logits = vector
@@ -122,28 +122,42 @@ class Separate(Parametrization):
 
     def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
         kind, origin, (F, inverse) = self.kind, self.origin, self._factorize(point)
-        moved = origin._replace(
-            means=origin.means + kind.apply(origin.factors, point[0]),
-            factors=kind.product(origin.factors, F),
-            whiteners=kind.product(inverse, origin.whiteners),
-        )
-        return moved.with_log_weights(self._log_weights(point[-1])), None
+        log_weights = log_softmax(point[-1])
+        if self.frozen:
+            log_weights = log_proportions(self.frozen.hold_weights(np.exp(log_weights), origin))
+        means = origin.means + kind.apply(origin.factors, point[0])
+        factors = kind.product(origin.factors, F)
+        whiteners = kind.product(inverse, origin.whiteners)
+        return origin.moved_to(log_weights, means, factors, whiteners), None
 
-    def point(self, parameters: Parameters, corners: np.ndarray | None) -> list[np.ndarray]:
+    def point(self, parameters: Parameters) -> list[np.ndarray]:
         kind, whiteners = self.kind, self.origin.whiteners
         means = kind.apply(whiteners, parameters.means - self.origin.means)
         matrices = kind.free_entries(kind.gram(kind.product(whiteners, parameters.factors)))
         return [means, matrices.reshape(self.manifold.matrices.shape).copy(), _logits(parameters)]
 
-    def pull_back(self, point: Point, gradient: Gradient) -> Point:
-        kind = self.kind
-        means = kind.apply(kind.transpose(self._factorize(point)[1]), gradient.means)
-        matrices = self._repeats * kind.free_entries(kind.restrict(gradient.covariances))
+    def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
+        kind, origin = self.kind, self.origin
+        identities = kind.free_entries(kind.from_diagonal(np.ones(origin.factors.shape[:2])))
+        matrices = identities.reshape(self.manifold.matrices.shape).copy()
+        return [np.zeros(origin.means.shape), matrices, _logits(origin)]
+
+    def pull_back(
+        self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
+    ) -> Point:
+        kind, logits = self.kind, scale * gradient.logits
+        means = kind.apply(kind.transpose(self._factorize(point)[1]), scale * gradient.means)
+        matrices = (
+            scale / 2 * self._repeats * kind.free_entries(kind.restrict(gradient.covariances))
+        )
         if self.frozen:
             means = means * ~self.frozen.means[:, None]
             matrices = matrices * kind.each(~self.frozen.covariances)
-        logits = self._for_logits(point[-1], gradient.log_weights)
-        return [means, matrices.reshape(self.manifold.matrices.shape), logits]
+            # The softmax is then among the free weights alone.
+            free = self.frozen.free_weights(self.origin)
+            logits, weights = free * logits, free * np.exp(log_softmax(point[-1]))
+            logits = logits - logits.sum() * (weights / (weights.sum() or 1))
+        return [means, matrices.reshape(self.manifold.matrices.shape), logits[:-1]]
 
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
         (means, matrices, logits), own = vector, weights[: len(self.origin.means)]

@@ -37,6 +37,10 @@ class Penalizer(NamedTuple):
         """The ζ of a noise component: that of the least favoured of the others."""
         return self.zeta[self.zeta.argmin()]
 
+    def all_zetas(self, parameters: Parameters) -> np.ndarray:
+        """The components' ζ, followed by that of the noise if there is any."""
+        return self.zeta if parameters.noise is None else np.append(self.zeta, self.noise_zeta)
+
     @property
     def bounds_covariances(self) -> bool:
         return bool(self.reg_covar or self.ridge.any() or self.scale.any())

@@ -31,21 +31,32 @@ class Statistics(NamedTuple):
         _, counts, scaled_counts, first, second, noise_count = moments
         kind, scaled_counts = parameters.kind, scaled_counts + least
         shifts = first / scaled_counts[:, None]
-        scatters = kind.inflate(second - kind.pooled_outer(first, shifts), second)
-        kind.diagonal(scatters)[...] += least * len(counts) / len(scatters)
+        scatters = second - kind.pooled_outer(first, shifts)
+        own_rows = least * len(counts) / len(scatters)
+        kind.diagonal(scatters)[...] += kind.round_off(second) + own_rows
         means = parameters.means + kind.apply(parameters.factors, shifts)
         scatters = kind.congruence(parameters.factors, kind.restrict(scatters))
         return cls(counts + least, scaled_counts, means, scatters, noise_count)
 
     def take(self, which: np.ndarray) -> "Statistics":
         """Some of the components, each of which must have a scatter of its own."""
-        *arrays, noise_count = self
-        return Statistics(*(array[which] for array in arrays), noise_count)
+        return Statistics(
+            self.counts[which],
+            self.scaled_counts[which],
+            self.means[which],
+            self.scatters[which],
+            self.noise_count,
+        )
 
     def followed_by(self, other: "Statistics") -> "Statistics":
         """These components, and then the other's."""
-        (*ours, noise_count), (*theirs, _) = self, other
-        return Statistics(*map(np.concatenate, zip(ours, theirs, strict=True)), noise_count)
+        return Statistics(
+            np.concatenate((self.counts, other.counts)),
+            np.concatenate((self.scaled_counts, other.scaled_counts)),
+            np.concatenate((self.means, other.means)),
+            np.concatenate((self.scatters, other.scatters)),
+            self.noise_count,
+        )
 
     def merged(self, other: "Statistics", kind: CovarianceType) -> "Statistics":
         """The statistics of both sets of rows together, component by component."""
@@ -72,8 +83,8 @@ def m_step(
 
     `old` gives the covariance type, the density, the noise's box, and any frozen values.
     """
-    kind, (rho, kappa, zeta, prior_mean, scale, *_) = old.kind, penalizer
-    means, scatters = rows.means, rows.scatters + scale
+    kind, kappa, prior_mean = old.kind, penalizer.kappa, penalizer.mean
+    means, scatters = rows.means, rows.scatters + penalizer.scale
     if kappa or frozen:
         means = means + (prior_mean - means) * (kappa / (rows.scaled_counts + kappa))[:, None]
         means = np.where(frozen.means[:, None], old.means, means) if frozen else means
@@ -81,13 +92,12 @@ def m_step(
             scatters += kind.pooled_outer(size * (centre - means), centre - means)
     counts = kind.pool(rows.counts)
     kind.diagonal(scatters)[...] += counts[:, None] * penalizer.added_variances
-    covariances = kind.restrict(scatters) / kind.each(counts + rho)
+    covariances = kind.restrict(scatters) / kind.each(counts + penalizer.rho)
     factors, whiteners = kind.factorize(kind.inflate(covariances))
-    weights = old.and_noise(rows.counts + zeta, rows.noise_count + penalizer.noise_zeta)
+    weights = old.and_noise(rows.counts, rows.noise_count) + penalizer.all_zetas(old)
     if frozen:
         held = kind.each(frozen.covariances)
         factors = np.where(held, old.factors, factors)
         whiteners = np.where(held, old.whiteners, whiteners)
         weights = frozen.hold_weights(weights, old)
-    new = Parameters(kind, old.log_weights, means, factors, whiteners, old.density, old.noise)
-    return new.with_log_weights(log_proportions(weights))
+    return old.moved_to(log_proportions(weights), means, factors, whiteners)
