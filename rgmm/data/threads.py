@@ -1,6 +1,7 @@
 """Shared helper threads, and BLAS held to a single thread while we use them."""
 
 import functools
+import operator
 import os
 import queue
 import threading
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 # Read once, as OpenMP does: starting a local Dask cluster sets it to 1 in this process too.
 _OMP_LIMIT = os.environ.get("OMP_NUM_THREADS", "")
+_N_PROCESSORS = os.cpu_count() or 1  # asking reads a file, which is too slow for every pass
 
 
 class _Shared:
@@ -28,7 +30,7 @@ class _Shared:
     def offer(self, job: "_Sum", n_helpers: int) -> None:
         with self.lock:
             try:
-                while self.n_helpers < min(n_helpers, os.cpu_count() or 1):
+                while self.n_helpers < min(n_helpers, _N_PROCESSORS):
                     threading.Thread(target=self._serve, name="rgmm", daemon=True).start()
                     self.n_helpers += 1
             except RuntimeError:  # no thread starts at shutdown, and the caller works alone
@@ -108,8 +110,8 @@ def sum_in_order(
 
     The order of the additions, and which error is raised, do not depend on the threads.
     """
-    if len(spans) == 1:
-        return function(spans[0])
+    if len(spans) == 1 or n_threads == 1:
+        return functools.reduce(add, map(function, spans))
     job = _Sum(function, spans)
     try:
         _shared.offer(job, min(n_threads, len(spans)) - 1)
@@ -168,4 +170,8 @@ class _Sum:
 
 
 def add(*parts: tuple) -> tuple:
-    return tuple(sum(values[1:], values[0]) for values in zip(*parts, strict=True))
+    """The elementwise sum of tuples."""
+    total = parts[0]
+    for part in parts[1:]:
+        total = tuple(map(operator.add, total, part))
+    return total

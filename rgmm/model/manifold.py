@@ -67,10 +67,7 @@ class MixtureManifold(Product):
             self.matrices.factorize(point[-2])
         except np.linalg.LinAlgError:
             return False
-        for part in *point[:-2], point[-1]:
-            if not math.isfinite(np.vdot(part, part)):
-                return False
-        return True
+        return all(math.isfinite(np.vdot(part, part)) for part in (*point[:-2], point[-1]))
 
     def whiten(self, point: Point, vector: Point) -> Point:
         *means, matrices, logits = vector
