@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
+from scipy.special import stdtrit
 
 from rgmm.data import Table, TableLike, as_table, column_names, is_dask
 from rgmm.mixture import Mixture
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "criterion", "density", "ellipses", "line_search"]
 
 _MAX_DRAWN_ROWS, _MAX_COUNTED_ROWS = 5000, 1_000_000
+_NOISE_COLOUR = "0.6"
 
 
 def convergence(
@@ -89,7 +91,11 @@ def ellipses(
 
     `mixture` is a `Mixture` or a fitted estimator, and `columns` are its positions or names.
     Heavier components have thicker lines. A row has the colour of its most probable component
-    given all its values, and is left out if it lacks one of the two that are drawn.
+    given all its values, and is left out if it lacks one of the two that are drawn. Rows of
+    noise are grey.
+
+    For Student's t the deviations are those of the scale matrix, so the contour holds less of the
+    component: at `n_std=2`, 75% with 4 degrees of freedom, against a Gaussian's 86%.
     """
     mixture = _as_mixture(mixture)
     check_number("n_std", n_std, positive=True)
@@ -109,7 +115,8 @@ def ellipses(
     if table is not None:
         x, y = rows[np.ix_(drawn, pair)].T
         size, alpha = (16, 0.6) if len(x) < 500 else (6, 0.35)
-        ax.scatter(x, y, s=size, c=[f"C{j}" for j in labels[drawn]], alpha=alpha, linewidths=0)
+        colours = [_NOISE_COLOUR if j < 0 else f"C{j}" for j in labels[drawn]]
+        ax.scatter(x, y, s=size, c=colours, alpha=alpha, linewidths=0)
     for j, (x, y) in enumerate(outlines):
         ax.plot(x, y, color=f"C{j}", linewidth=1 + 1.5 * flat.weights[j] / flat.weights.max())
     ax.scatter(flat.means[:, 0], flat.means[:, 1], marker="+", color=_ink(ax), zorder=3)
@@ -128,7 +135,8 @@ def density(
 ) -> "Axes":
     """One column's density and its weighted components, over a histogram of its values in `X`.
 
-    `mixture` is a `Mixture` or a fitted estimator, and `column` is a position or a name.
+    `mixture` is a `Mixture` or a fitted estimator, and `column` is a position or a name. A
+    noise component is drawn in grey, as the uniform density on its box.
     """
     mixture = _as_mixture(mixture)
     table = None if X is None else _table(mixture, X)
@@ -137,23 +145,32 @@ def density(
         raise ValueError(f"column must be one position or name; got {column!r}.")
     line, name = mixture.marginal(found), names[found[0]]
     means, deviations = line.means[:, 0], np.sqrt(line.covariances[:, 0, 0])
-    low, high = (means - 4 * deviations).min(), (means + 4 * deviations).max()
+    box = np.empty(0) if line.noise_bounds is None else line.noise_bounds[:, 0]
+    reach = max(4, stdtrit(min(line.degrees_of_freedom, 100), 0.99)) * deviations
+    ends = np.concatenate([means - reach, means + reach, box])
+    low, high = ends.min(), ends.max()
     if table is not None:
         values = _thinned(table[:, found], [name], _MAX_COUNTED_ROWS)
         if not len(values := values[~np.isnan(values)]):
             raise ValueError(f"X has no values in {name!r}. Choose another column, or omit X.")
         edges = np.histogram_bin_edges(values, bins)
         low, high = edges[0], edges[-1]
-    # A narrow component would fall between the points of an even grid.
+    # A narrow component, or the edge of the box, would fall between the points of an even grid.
     near = means[:, None] + deviations[:, None] * np.linspace(-4, 4, 41)
-    grid = np.unique(np.append(np.linspace(low, high, 400), near).clip(low, high))[:, None]
-    parts = line.weights * np.exp(line.component_log_densities(grid))
+    points = np.linspace(low, high, 400), near, box, np.nextafter(box, 2 * box - box[::-1])
+    grid = np.unique(np.concatenate(points, axis=None).clip(low, high))
+    parts = line.weights * np.exp(line.component_log_densities(grid[:, None]))
+    total = parts.sum(axis=1)
     ax = _axes(ax)
     if table is not None:
         ax.hist(values, edges.tolist(), density=True, color="0.5", alpha=0.3, label="data")
     for j, part in enumerate(parts.T):
         ax.plot(grid, part, color=f"C{j}", linewidth=1, linestyle="--", zorder=3)
-    ax.plot(grid, parts.sum(axis=1), color=_ink(ax), label="mixture")
+    if len(box):
+        noise = line.noise_weight / np.ptp(box) * ((box[0] <= grid) & (grid <= box[1]))
+        ax.plot(grid, noise, "--", color=_NOISE_COLOUR, linewidth=1, zorder=3, label="noise")
+        total += noise
+    ax.plot(grid, total, color=_ink(ax), label="mixture")
     _label(ax.xaxis, name)
     ax.set_ylabel("density")
     ax.legend()

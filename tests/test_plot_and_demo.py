@@ -11,6 +11,7 @@ from pymanopt.optimizers import ConjugateGradient
 import rgmm
 from rgmm import demo, plot
 from tests.helpers import draw
+from tests.test_student_and_noise import BOX, MODELS, mixture_for
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 X, MIXTURE = draw()
@@ -51,6 +52,27 @@ def test_ellipses_lie_at_the_given_distance():
     offsets = ax.lines[1].get_xydata() - MIXTURE.means[1, [2, 0]]
     precision = np.linalg.inv(MIXTURE.covariances[1][np.ix_([2, 0], [2, 0])])
     assert_allclose(np.sum(offsets @ precision * offsets, axis=1), 1.5**2)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_density_includes_heavy_tails_and_noise(model):
+    mixture = mixture_for(model)
+    x, y = plot.density(mixture).lines[-1].get_xydata().T
+    assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(1, abs=0.02)
+    inside = (BOX[0, 0] <= x) & (x <= BOX[1, 0])
+    assert_allclose(np.log(y[inside]), mixture.marginal([0]).log_density(x[inside, None]))
+
+
+def test_ellipses_draw_noise_in_grey_and_student_contours_on_the_scale_matrix():
+    mixture = mixture_for("both")
+    rows = mixture.sample(400, random_state=0)[0]
+    ax = plot.ellipses(mixture, rows)
+    grey = np.ptp(ax.collections[0].get_facecolors()[:, :3], axis=1) == 0
+    assert grey.any()
+    assert_array_equal(grey, mixture.predict(rows) == -1)
+    offsets = ax.lines[0].get_xydata() - mixture.means[0, :2]
+    precision = np.linalg.inv(mixture.covariances[0, :2, :2])
+    assert_allclose(np.sum(offsets @ precision * offsets, axis=1), 2**2)
 
 
 def test_density_integrates_to_one():

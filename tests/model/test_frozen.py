@@ -52,7 +52,10 @@ def test_taylor_remainders_shrink_at_the_right_orders(kind, choice, holes):
 def test_em_and_lbfgs_reach_one_constrained_optimum(kind, choice):
     problem, start, frozen = posed(kind, choice)
     runs = (each(min_gradient_norm=1e-8) for each in (rgmm.EM, rgmm.LBFGS))
-    a, b = (evaluation_at(problem, each.run(problem, initial_point=start).point).parameters for each in runs)
+    a, b = (
+        evaluation_at(problem, each.run(problem, initial_point=start).point).parameters
+        for each in runs
+    )
     for name, held in frozen._asdict().items():
         given, found = getattr(problem._origin, name), getattr(b, name)
         assert_allclose(getattr(a, name), found, atol=1e-5)
