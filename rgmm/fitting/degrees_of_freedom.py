@@ -10,7 +10,6 @@ from rgmm.model.densities import StudentT
 from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density
 
-INITIAL = StudentT(4.0)  # for the search: heavy enough that stray rows pull on no component
 _LEAST, _MOST = 1.0, 1000.0
 
 

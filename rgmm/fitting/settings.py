@@ -9,11 +9,11 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.data.columns import allows_missing
-from rgmm.fitting import degrees_of_freedom
 from rgmm.model.covariance_types import CovarianceType, covariance_type_named
 from rgmm.model.densities import Density, density_with
 from rgmm.model.frozen import Frozen
 from rgmm.prior import Prior, check_prior
+from rgmm.search.sample_em import HEAVY_TAILED
 from rgmm.search.starts import SKLEARN_METHODS
 from rgmm.support.options import RandomState, check_choice, check_count, check_flag, check_number
 
@@ -100,7 +100,7 @@ class Settings:
             n_components=size,
             choose_k=choose,
             kind=kind,
-            density=degrees_of_freedom.INITIAL if learns else density_with(nu),
+            density=HEAVY_TAILED if learns else density_with(nu),
             learns_degrees_of_freedom=learns,
             noise=check_flag("noise", estimator.noise),
             tol=check_number("tol", estimator.tol),

@@ -9,12 +9,14 @@ import numpy as np
 from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
 from rgmm.data.scales import Scales
+from rgmm.model.densities import GAUSSIAN, StudentT
 from rgmm.model.parameters import Parameters
 from rgmm.model.statistics import Statistics, m_step
 from rgmm.search.duplicates import trusted_size
 from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
 
+HEAVY_TAILED = StudentT(4.0)  # stray rows pull on no such component
 _SETTLED = 3e-4  # in nats per row and step
 
 
@@ -53,7 +55,10 @@ class SampleEM:
     ) -> None:
         self.sample, self.scales, self.reg_covar, self._tick = sample, scales, reg_covar, tick
         self.kind, self.n = template.kind, trusted_size(sample, scales)
-        self.template = template._replace(kind=self.kind.unshared)
+        self._density, self.template = template.density, template._replace(kind=self.kind.unshared)
+        if template.noise and template.density == GAUSSIAN:
+            # Shrinkage narrows a wide cluster. With Gaussian tails, its rows would become noise.
+            self.template = self.template._replace(density=HEAVY_TAILED)
         self._data = approximate(sample, self.template.row_work).standing_for(self.n)
         self.starts = Starts(sample, self.template, scales)
         left_out = sample.n_rows < whole.n_counted
@@ -104,4 +109,4 @@ class SampleEM:
 
     def estimate(self, rows: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""
-        return self.m_step(rows)[0].as_type(self.kind)
+        return self.m_step(rows)[0].as_type(self.kind)._replace(density=self._density)

@@ -79,7 +79,7 @@ class Search:
 
     def adopt(self, parameters: Parameters) -> Start:
         """These parameters, with the prior that the evidence chooses once they have settled."""
-        settled = self.em.run(self.em.e_step(parameters.as_type(self.em.template.kind)), _STEPS)
+        settled = self.em.run(self.em.e_step(parameters.as_type(parameters.kind.unshared)), _STEPS)
         return self._start(self.em, settled)._replace(parameters=parameters)
 
     @cached_property
