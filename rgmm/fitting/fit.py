@@ -29,6 +29,7 @@ from rgmm.search.starts import sample_size
 from rgmm.support.options import RandomState, make_generator
 
 _SAME_EVIDENCE = 0.01  # in nats per row: a search ends before its winner has converged
+_MAX_INFLATION = 4  # the default prior's variances, over those that a component ends with
 _RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
 _TAIL_ROWS, _TAIL_ROUNDS, _SAME_TAILS = 2**15, 8, 2e-3  # for learning ν; the last is in 1 / ν
 
@@ -101,6 +102,9 @@ class Fitter:
         objective = Objective(data, penalizer, data.total, settings.frozen)
         try:
             solution = self._solve(objective, start.parameters)
+            while searched and (lighter := _without_inflation(objective, solution)):
+                objective = objective._replace(penalizer=lighter)
+                solution = self._solve(objective, solution.parameters)
             mixture = mixture_of(solution.parameters, None)
         except (np.linalg.LinAlgError, OverflowError):
             if penalizer.bounds_covariances:
@@ -109,7 +113,7 @@ class Fitter:
         if not (penalizer.bounds_covariances or settings.frozen) and self._is_flat(solution):
             return None
         score = mean_log_density(parameters_of(mixture), data)
-        return Fit(mixture, penalizer, score, solution, start.evidence if searched else None)
+        return Fit(mixture, objective.penalizer, score, solution, start.evidence if searched else None)
 
     def penalizer(self, n_components: int) -> Penalizer:
         """The prior for a start that no search found."""
@@ -168,6 +172,22 @@ class Fitter:
         kind = solution.parameters.kind
         variances = kind.diagonal(solution.parameters.factors) ** 2
         return bool((variances < 1e-4 * kind.restrict(self.scales.floor)).any())
+
+
+def _without_inflation(objective: Objective, solution: Solution) -> Penalizer | None:
+    """The search's prior, scaled down for components that it inflates; `None` if there is none.
+
+    The prior has each component's volume from before the fit, which may then find a tight cluster.
+    """
+    penalizer, parameters = objective.penalizer, solution.parameters
+    kind, d, rho = parameters.kind, parameters.means.shape[1], np.reshape(penalizer.rho, (-1, 1))
+    ratios = kind.diagonal(penalizer.scale) / rho / kind.diagonal(parameters.covariances)
+    ratios = np.exp(np.log(ratios).mean(axis=1))
+    counts = kind.pool(parameters.weights) * objective.data.size
+    inflated = (ratios > _MAX_INFLATION) & (counts > 4 * kind.rows_needed(d))
+    if not (solution.converged and inflated.any()):
+        return None
+    return penalizer._replace(scale=penalizer.scale / kind.each(np.where(inflated, ratios, 1)))
 
 
 def _is_better(new: Fit, old: Fit) -> bool:

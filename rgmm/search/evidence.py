@@ -19,8 +19,8 @@ from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
 NEARLY_EMPTY = 0.1  # of an equal share of the rows
 _STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
 _REJECTED = 3.0  # in nats below the best: odds of 20 to 1
-_TAILS = tuple(map(StudentT, (3.0, 5.0, 10.0, 30.0)))
 _HEAVY_TAILS = 0.02  # the gain from Student's tails, in nats per row
+_TAILS = tuple(map(StudentT, (3.0, 5.0, 10.0, 30.0)))
 
 
 class Evidence:
@@ -40,9 +40,14 @@ class Evidence:
 
     def of(self, candidate: Candidate) -> float:
         """The log-evidence per row."""
-        rows = candidate.statistics
-        total = self.terms(rows, self.em.shrinkage.pool(rows)).sum() + candidate.entropy
-        return total / self.em.n if math.isfinite(total) else -math.inf
+        rows, n = candidate.statistics, self.em.n
+        pooled = self.em.shrinkage.pool(rows)
+        total = self.terms(rows, pooled).sum() + candidate.entropy
+        if self._choosing_k:
+            # The priors were fitted to these rows, which flatters many components in a handful of
+            # wide rows. This is Akaike's charge for the columns' variances, with its small-n term.
+            total -= 2 * pooled.rank * (len(rows.counts) / n + 1 / max(n - len(rows.counts) - 2, 0.5))
+        return total / n if math.isfinite(total) else -math.inf
 
     def rank(self, candidates: Sequence[Candidate]) -> np.ndarray:
         """The same for several, allowing for heavy tails, and rounded so that copies tie."""

@@ -14,9 +14,11 @@ from rgmm.data.base import joined
 from rgmm.kernels import Block
 from rgmm.model.parameters import Parameters
 
-_MAX_ROWS, _MAX_VALUES = 2**16, 2**20
-_CELL_WIDTHS = (2.0, 1 / 2, 1 / 8)  # in deviations of the component that a row belongs to
+_MAX_ROWS, _MAX_VALUES = 2**16, 2**19
+_N_GRIDS, _WIDEST, _FINEST = 5, 2.0, 1 / 40  # cells are measured in their component's deviations
 _MAX_PROPOSALS = 4
+_ALLOWED_DENSITY = 1.5  # times the expected one: the peak of a real cluster is no second cluster
+_MIN_EXCESS = 3.0  # in nats
 
 
 def large_sample(
@@ -54,43 +56,52 @@ def with_narrow_components(
     """
     kind, n = fit.kind, sample.effective_size
     owners, weights = sample.top_two(fit)[0], sample.relative_weights() * (n / sample.n_rows)
-    log_densities = kernels.score(sample.rows, fit, "log_density")
-    offsets, missing = sample.rows - fit.means[owners], np.isnan(sample.rows)
-    offsets[missing] = np.inf
     deviations = np.sqrt(kind.column_squares(kind.transpose(fit.factors)))
     hashes, proposals = rng.integers(2**62, size=sample.n_features), []
-    for width in _CELL_WIDTHS:
-        widths = np.maximum(width * deviations, np.sqrt(12 * rounding))[owners]
-        keys = np.floor((offsets / widths).clip(-1e15, 1e15)).astype(np.int64) @ hashes + owners
-        cells = np.unique(keys, return_inverse=True)[1]
-        log_chances = log_densities + np.log(
-            widths, out=np.zeros(widths.shape), where=~missing
-        ).sum(1)
-        counts, excess = _excess(cells, weights, log_chances, n)
-        for cell in np.argsort(-excess)[:_MAX_PROPOSALS]:
-            if excess[cell] > 2 * math.log(n + 1):
-                row = int(np.argmax(cells == cell))
-                proposals.append((excess[cell] / n, row, min(width, 1.0), counts[cell] / n))
+    log_densities = kernels.score(sample.rows, fit, "log_density")
+    # In many columns, cells a little finer than the widest are already empty.
+    for width in np.geomspace(_WIDEST, max(n ** (-1 / sample.n_features), _FINEST), _N_GRIDS):
+        widths = np.maximum(width * deviations, np.sqrt(12 * rounding))
+        cells, log_volumes = _cells(sample.rows, owners, fit.means, widths, hashes)
+        counts, excess = _excess(cells, weights, log_densities + log_volumes, n)
+        full = np.flatnonzero(excess > _MIN_EXCESS)
+        for cell in full[np.argsort(-excess[full])[:_MAX_PROPOSALS]]:
+            members = np.flatnonzero(cells == cell)
+            mean, owner = sample.rows[members].mean(axis=0), owners[members[0]]
+            mean = np.where(np.isnan(mean), fit.means[owner], mean)
+            factor = width / 3 * fit.factors[owner]  # about the deviation of a uniform cell
+            proposals.append((excess[cell] / n, counts[cell] / n, mean, factor))
     if not proposals:
         return fit, 0.0
-    best = sorted(proposals, reverse=True)[:_MAX_PROPOSALS]
-    gains, rows, sizes, shares = map(np.array, zip(*best, strict=True))
-    means = np.where(missing[rows], fit.means[owners[rows]], sample.rows[rows])
-    factors = np.concatenate([fit.factors, kind.each(sizes) * fit.factors[owners[rows]]])
-    log_weights = np.append(fit.log_weights, np.log(shares))
+    best = sorted(proposals, key=lambda proposal: -proposal[0])[:_MAX_PROPOSALS]
+    gains, fractions, means, factors = map(np.array, zip(*best, strict=True))
+    log_weights = np.append(fit.log_weights, np.log(fractions))
     more = fit._replace(log_weights=log_weights, means=np.vstack([fit.means, means]))
-    return more.with_factors(factors), float(gains[0])
+    return more.with_factors(np.concatenate([fit.factors, factors])), float(gains[0])
+
+
+def _cells(
+    rows: np.ndarray, owners: np.ndarray, means: np.ndarray, widths: np.ndarray, hashes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cell in its own component's grid, and the log-volume of that cell."""
+    places = (rows - means[owners]) / widths[owners]
+    log_volumes = np.log(widths).sum(axis=1)[owners]
+    if (missing := np.isnan(places)).any():
+        places[missing] = np.inf
+        log_volumes -= (np.log(widths)[owners] * missing).sum(axis=1)
+    keys = np.rint(places.clip(-1e15, 1e15, out=places), out=places).astype(np.int64) @ hashes
+    return np.unique(keys + owners, return_inverse=True)[1], log_volumes
 
 
 def _excess(
     cells: np.ndarray, weights: np.ndarray, log_chances: np.ndarray, n: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's count, and the log-likelihood ratio of that count to the expected one.
+    """Each cell's count, and the log-likelihood ratio of that count to the allowed one.
 
     `log_chances` is the log-probability of each row's cell. Pointing out one cell costs as much
     as a typical one of these.
     """
     counts = np.bincount(cells, weights)
     log_ratios = np.log(counts / n) - np.bincount(cells, weights * log_chances) / counts
-    log_ratios = np.maximum(log_ratios, 0)
+    log_ratios = np.maximum(log_ratios - math.log(_ALLOWED_DENSITY), 0)
     return counts, counts * (log_ratios + np.expm1(-log_ratios)) + np.median(log_chances)

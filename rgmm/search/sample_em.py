@@ -39,6 +39,7 @@ class SampleEM:
     Args:
         template: Any mixture with the wanted covariance type, density, noise and size.
         tick: Called at each E-step, for a progress bar.
+        choosing_k: Whether the template's size is only a bound.
 
     Attributes:
         n: How many rows the sample counts as. All statistics add up to this.
@@ -52,6 +53,7 @@ class SampleEM:
         scales: Scales,
         reg_covar: float = 0.0,
         tick: Callable[[], None] = lambda: None,
+        choosing_k: bool = False,
     ) -> None:
         self.sample, self.scales, self.reg_covar, self._tick = sample, scales, reg_covar, tick
         self.kind, self.n = template.kind, trusted_size(sample, scales)
@@ -63,7 +65,8 @@ class SampleEM:
         self.starts = Starts(sample, self.template, scales)
         left_out = sample.n_rows < whole.n_counted
         unseen = max(1 - sample.effective_size / whole.effective_size, 0) * left_out
-        self.shrinkage = Shrinkage(self.kind, scales, self.starts.inliers, reg_covar, unseen)
+        size = 2 if choosing_k else len(template.means)  # all sizes must meet one prior
+        self.shrinkage = Shrinkage(self.kind, scales, self.starts.inliers, reg_covar, unseen, size)
 
     def e_step(self, parameters: Parameters, ridge: np.ndarray | None = None) -> Candidate:
         """Each value is spread over its rounding interval, so that ties earn nothing."""

@@ -22,6 +22,7 @@ from rgmm.search.merge import Merger
 from rgmm.search.sample_em import Candidate, SampleEM
 from rgmm.search.starts import DEFAULT_METHODS, StartMethod, sample_size
 
+_DECISIVE = 20.0  # in nats
 _STEPS = 10  # of EM, for a candidate to settle
 _CELL_SHARE = 0.25  # about the part of a narrow cluster's gain that its fullest cell shows
 
@@ -100,7 +101,7 @@ class Search:
         complete = sample.n_rows >= self.data.n_counted
         sample = without_duplicates(sample, self.scales) if self.choose_k else sample
         whole = sample if complete else self.data
-        return SampleEM(sample, whole, self.template, self.scales, self.reg_covar, self.tick)
+        return SampleEM(sample, whole, self.template, self.scales, self.reg_covar, self.tick, self.choose_k)
 
     def _clusters(self) -> tuple[SampleEM, Candidate]:
         """The best candidate without regard to labels, and the sample that it stands on."""
@@ -115,26 +116,23 @@ class Search:
         """A better candidate with rare or tight clusters, found on a larger sample, if any."""
         fit, size = best.parameters, len(self.template.means)
         sample = narrow.large_sample(self.data.unlabelled(), self._sample, fit, self.rng)
-        em = self.em if sample is self._sample else None
-        em = em or (self._em_on(sample) if self.choose_k else None)
+        distinct = without_duplicates(sample, self.scales) if self.choose_k else sample
         rounding = self.em.shrinkage.ridge(best.statistics)
-        more, excess = narrow.with_narrow_components(
-            fit, em.sample if em else sample, rounding, self.rng
-        )
+        more, excess = narrow.with_narrow_components(fit, distinct, rounding, self.rng)
         if not excess:
             return None
-        if best.n_components == size:  # a merge must make room
-            if excess < _CELL_SHARE * Merger(evidence, best).merge(1) / self.em.n:
-                return None
-        em = em or self._em_on(sample)
+        full = best.n_components == size  # then a merge must make room
+        if full and excess * self.em.n < _CELL_SHARE * (Merger(evidence, best).merge(1) - _DECISIVE):
+            return None
+        em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
         merger = Merger(evidence, em.run(em.e_step(more), _STEPS))
-        merger.down_to(min(size, best.n_components + 1))
-        challenger, holder = (
-            em.run(merger.statistics, _STEPS // 2),
-            em.run(em.e_step(fit), _STEPS // 2),
-        )
-        return (em, challenger) if evidence.rank([holder, challenger]).argmax() else None
+        challenger = em.run(merger.down_to(min(size, best.n_components + 1)), _STEPS // 2)
+        holder = em.run(em.e_step(fit), _STEPS // 2)
+        before, after = evidence.rank([holder, challenger])
+        # Real clusters have lumps, which must not take a component from a group that needs it.
+        loss = max(Merger(evidence, holder).merge(1), 0) if full else 0
+        return (em, challenger) if (after - before) * em.n > _DECISIVE + 2 * loss else None
 
     def _with_labels(self, examples: LocalData) -> Start:
         """The best of starts at the classes' means, and of clusters found without the labels."""

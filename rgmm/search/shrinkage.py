@@ -43,6 +43,7 @@ class Shrinkage:
         inliers: np.ndarray,
         reg_covar: float,
         unseen: float,
+        n_components: int,
     ) -> None:
         self.kind, self._scales, self._unseen = kind, scales, unseen
         self._inverse_squares = 1 / kind.restrict(scales.widths**2)
@@ -50,7 +51,7 @@ class Shrinkage:
         self._reg_covar = np.minimum(reg_covar, scales.widths**2 / 12)
         self.least_ridge = self._ridge(scales.rounding_variances)
         self._least_volume = self.least_ridge @ self._inverse_squares
-        self._damping, self._block_size = _weak_directions(kind, scales, inliers)
+        self._damping, self._block_size = _damping(kind, scales, inliers, n_components)
 
     def ridge(self, rows: Statistics) -> np.ndarray:
         """The diagonal of R: for all components, or for each if a column's rounding is uneven."""
@@ -78,7 +79,7 @@ class Shrinkage:
         target = kind.from_diagonal(variances)
         if self._damping is not None:
             target = kind.congruence(self._damping, target)
-        shape += d / (d + rows.counts.sum()) * (target - shape)
+        shape += d / (d + spare.sum()) * (target - shape)
         precisions = 1 / (variances + self.least_ridge)
         return Pooled(shape, precisions, float(precisions @ variances) + 1e-9)
 
@@ -140,21 +141,27 @@ def diagonal_part(kind: CovarianceType, matrices: np.ndarray) -> np.ndarray:
     return kind.from_diagonal(np.abs(kind.diagonal(matrices)))
 
 
-def _weak_directions(
-    kind: CovarianceType, scales: Scales, inliers: np.ndarray
-) -> tuple[np.ndarray | None, float]:
-    """A map that damps the directions in which the rows barely vary, and the number of the others.
+def _damping(
+    kind: CovarianceType, scales: Scales, inliers: np.ndarray, n_components: int
+) -> tuple[np.ndarray | None, int]:
+    """A map that narrows the directions in which the rows barely vary, and the rows' rank.
 
-    Collinear columns need it. Shrinking the shape to its diagonal would widen such a direction,
-    and more in small components than in large ones, which would then take all the rows.
+    Collinear columns and smooth curves have such directions. Shrinking the shape to its diagonal
+    would widen them, and more in small components than in large ones, which then take every row.
     """
-    n_rows, d = inliers.shape
-    if kind.block_size(d) == 1 or n_rows < d + 10:
+    n, d = inliers.shape
+    if kind.block_size(d) == 1 or n < 3:
         return None, kind.block_size(d)
-    total = kind.scatter(inliers) / n_rows
-    roots = np.sqrt(kind.diagonal(total) + scales.floor / scales.widths**2)
-    values, vectors = np.linalg.eigh(total / np.outer(roots, roots))
-    if values[0] > _FLAT:
+    roots = np.sqrt(np.square(inliers).mean(axis=0) + scales.floor / scales.widths**2)
+    values, vectors = np.linalg.eigh(kind.scatter(inliers / roots) / n)  # of the correlations
+    n_unseen = max(d - n + 1, 0)  # directions beyond the rows' span count as the weakest in it
+    values[:n_unseen] = values[n_unseen]
+    # Uncorrelated columns have no eigenvalue below this bound of Marchenko and Pastur's.
+    ratios = np.clip(values / max((1 - np.sqrt(d / n)) ** 2, _FLAT), 0, 1)
+    # With many rows for each column, the prior is too light to do that harm.
+    factors = ratios ** (min(2 * d * n_components / n, 1) ** 2 / 2)
+    factors[flat := (values < _FLAT) & (n > d + 10)] = 0
+    if factors.min() > 0.9:
         return None, d
-    kept, units = vectors[:, values > _FLAT], scales.widths * roots
-    return units[:, None] * (kept @ kept.T) / units, max(kept.shape[1], 1)
+    units = scales.widths * roots
+    return units[:, None] * (vectors * factors @ vectors.T) / units, max(d - int(flat.sum()), 1)
