@@ -126,8 +126,12 @@ class Search:
             return None
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
-        merger = Merger(evidence, em.run(em.e_step(more), _STEPS))
-        challenger = em.run(merger.down_to(min(size, best.n_components + 1)), _STEPS // 2)
+        challenger = em.run(em.e_step(more), _STEPS // 2)
+        while challenger.n_components > min(size, best.n_components + 1):
+            # One merge at a time, since each changes which components share rows.
+            merger = Merger(evidence, challenger)
+            challenger = em.run(merger.down_to(challenger.n_components - 1), 2)
+        challenger = em.run(challenger, _STEPS // 2)
         holder = em.run(em.e_step(fit), _STEPS // 2)
         before, after = evidence.rank([holder, challenger])
         # Real clusters have lumps, which must not take a component from a group that needs it.
