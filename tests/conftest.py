@@ -3,6 +3,8 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
+from rgmm.kernels.selection import AVAILABLE
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
@@ -13,10 +15,8 @@ def quiet_blas():
         yield
 
 
-@pytest.fixture(params=["numpy", "numba"])
+@pytest.fixture(params=sorted({"numpy", AVAILABLE[0]}))
 def kernel_name(request, monkeypatch):
-    """Force each kernel in turn."""
-    if request.param == "numba":
-        pytest.importorskip("numba")
+    """Force NumPy and the best compiled kernel in turn."""
     monkeypatch.setenv("RGMM_KERNEL", request.param)
     return request.param

@@ -1,29 +1,24 @@
-"""Rows and parameters in; log-densities, responsibilities and moment sums out.
+"""Rows and parameters in; the log-likelihood and moments, or scores, out.
 
-`Kernel` is the only way in. Behind it, `plain` runs on NumPy and `compiled` on Numba, each on
-one thread.
+`numpy_kernel` defines what is computed. The C++ in cpp/ computes the same faster, and is used
+wherever it was built. Each call runs on one thread.
 """
 
-from rgmm.kernels.door import Kernel
-from rgmm.kernels.values import (
-    LOG_TWO_PI,
-    TILE,
-    Block,
-    Gaussians,
-    Moments,
-    Quadratics,
-    Scores,
-    row_work,
-)
+from rgmm.kernels.inputs import TILE, Block, Parameters, row_work
+from rgmm.kernels.interface import moments, score, top_two
+from rgmm.kernels.selection import active_kernel, warn_if_uncompiled
+from rgmm.kernels.triangular import factorize, invert
 
 __all__ = [
-    "LOG_TWO_PI",
     "TILE",
     "Block",
-    "Gaussians",
-    "Kernel",
-    "Moments",
-    "Quadratics",
-    "Scores",
+    "Parameters",
+    "active_kernel",
+    "factorize",
+    "invert",
+    "moments",
     "row_work",
+    "score",
+    "top_two",
+    "warn_if_uncompiled",
 ]

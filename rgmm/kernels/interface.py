@@ -1,0 +1,115 @@
+"""The passes over the rows. Each hands its arrays to the kernel in use."""
+
+import numpy as np
+
+from rgmm.kernels import numpy_kernel
+from rgmm.kernels.inputs import Block, Parameters, check_shapes
+from rgmm.kernels.selection import active_kernel, extension
+
+
+def moments(
+    block: Block, parameters: Parameters, *, single: bool = False, active: np.ndarray | None = None
+) -> tuple:
+    """The sums of an E-step. Those of several blocks add up, element by element.
+
+    Below, w is a row's weight, r its responsibility, and u the density's `row_weight`. In z,
+    missing values stand at their conditional mean, and C is their whitened conditional covariance.
+    Complex parameters give complex sums, for derivatives by a complex step.
+
+    Parameters
+    ----------
+    single
+        Permits float32 arithmetic, which the kernel uses only where it is accurate.
+    active : (ceil(n / TILE), K), read and written
+        A tile of rows skips the components whose entry is 0, unless all are or a label there
+        names it. The other entries become the tile's Σ w r, in units of the mean weight.
+
+    Returns
+    -------
+    log_likelihood : Σ w log p
+    counts : Σ w r, (K,)
+    scaled_counts : Σ w r u, (K,)
+    first : Σ w r u z, (K, d)
+    second : Σ w r (u z zᵀ + C), shaped like the whiteners
+    noise_count : Σ w r of the noise component
+    """
+    kernel = active_kernel()
+    if kernel == "numpy" or _is_complex(parameters):
+        check_shapes(block, parameters, active)
+        with np.errstate(all="ignore"):
+            return numpy_kernel.moments(block, parameters, active)
+    counts, scaled_counts = np.empty(len(parameters.means)), np.empty(len(parameters.means))
+    first, second = np.empty(parameters.means.shape), np.empty(parameters.whiteners.shape)
+    sums = counts, scaled_counts, first, second
+    try:
+        totals = extension.moments(kernel, *block, _flatten(parameters), single, active, *sums)
+    except ValueError:
+        check_shapes(block, parameters, active)  # says which array is wrong
+        raise
+    return totals[0], *sums, totals[1]
+
+
+def score(rows: np.ndarray, parameters: Parameters, wanted: str) -> np.ndarray:
+    """One result for each row. `wanted` is one of these:
+
+    - "log_density", (n,).
+    - "predict", (n,): the most probable component, or −1 for noise.
+    - "responsibilities" or "log_joint", (n, K), with a further last column if there is noise.
+    - "impute", (n, d): the rows, with each NaN replaced by its conditional mean.
+    """
+    check_shapes(Block(rows), parameters)
+    n, n_terms = len(rows), len(parameters.means) + (parameters.noise is not None)
+    shapes = {
+        "log_density": (n,),
+        "predict": (n,),
+        "responsibilities": (n, n_terms),
+        "log_joint": (n, n_terms),
+        "impute": rows.shape,
+    }
+    if wanted not in shapes:
+        raise ValueError(f"wanted must be one of {tuple(shapes)}; got {wanted!r}.")
+    out = np.empty(shapes[wanted], np.intp if wanted == "predict" else float)
+    if (kernel := active_kernel()) == "numpy":
+        with np.errstate(all="ignore"):
+            numpy_kernel.score(rows, parameters, wanted, out)
+    else:
+        extension.score(kernel, rows, _flatten(parameters), wanted, out)
+    return out
+
+
+def top_two(rows: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, ...]:
+    """Each row's best and second-best component, and then their log joint densities, each (n,).
+
+    Noise does not compete. Where there is no second, it is component 0 with −inf.
+    """
+    check_shapes(Block(rows), parameters)
+    ranks, logs = np.empty((2, len(rows)), np.intp), np.empty((2, len(rows)))
+    if (kernel := active_kernel()) == "numpy":
+        with np.errstate(all="ignore"):
+            numpy_kernel.top_two(rows, parameters, ranks, logs)
+    else:
+        extension.top_two(kernel, rows, _flatten(parameters), ranks, logs)
+    return ranks[0], ranks[1], logs[0], logs[1]
+
+
+def _is_complex(parameters: Parameters) -> bool:
+    return (
+        parameters.log_weights.dtype.kind == "c"
+        or parameters.means.dtype.kind == "c"
+        or parameters.whiteners.dtype.kind == "c"
+        or (parameters.noise is not None and np.iscomplexobj(parameters.noise.log_weight))
+    )
+
+
+def _flatten(parameters: Parameters) -> tuple:
+    """The parameters as the extension takes them: numbers and contiguous float64 arrays."""
+    noise = parameters.noise
+    return (
+        np.ascontiguousarray(parameters.log_weights, float),
+        np.ascontiguousarray(parameters.means, float),
+        np.ascontiguousarray(parameters.whiteners, float),
+        float(parameters.density.degrees_of_freedom),
+        0.0 if noise is None else float(noise.log_weight),
+        None if noise is None else np.ascontiguousarray(noise.low, float),
+        None if noise is None else np.ascontiguousarray(noise.high, float),
+    )
