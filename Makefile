@@ -2,8 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
+SANITIZE := .venv-sanitize/bin
+CPP := $(wildcard rgmm/kernels/cpp/*.cpp rgmm/kernels/cpp/*.h)
+# An editable install follows changes to the Python. A change to one of these installs again.
+BUILD := pyproject.toml rgmm/kernels/cpp/CMakeLists.txt $(CPP)
 
-.PHONY: demo test lint notebooks bench paper
+.PHONY: demo test lint sanitize notebooks bench paper
 
 demo: .venv/demo
 	$(BIN)/python -m rgmm.demo
@@ -16,6 +20,15 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(BIN)/cmake -S rgmm/kernels/cpp -B build/lint --log-level=WARNING -DRGMM_WERROR=ON \
+		-DPython_EXECUTABLE="$(abspath $(BIN))/python"
+	$(BIN)/cmake --build build/lint --parallel 2
+
+# The kernel's tests under the address and undefined-behaviour sanitizers, with GCC on Linux.
+sanitize: .venv-sanitize/ready
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(SANITIZE)/python -m pytest -q --capture=sys tests/kernels
 
 notebooks: .venv/dev
 	$(BIN)/jupyter execute --inplace --timeout 120 notebooks/*.ipynb
@@ -31,15 +44,21 @@ paper: .venv/demo
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/demo: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[fast,plot]"
+.venv/demo: $(BUILD) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[plot]"
 	touch $@
 
-.venv/dev: pyproject.toml | $(BIN)/python
+.venv/dev: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@
 
-.venv-bench/ready: pyproject.toml benchmarks/requirements.txt
+.venv-bench/ready: $(BUILD) benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
-	$(BENCH)/python -m pip install -q -r benchmarks/requirements.txt -e ".[fast,plot,dask]"
+	$(BENCH)/python -m pip install -q -r benchmarks/requirements.txt -e ".[plot,dask]"
+	touch $@
+
+.venv-sanitize/ready: $(BUILD)
+	$(PYTHON) -m venv .venv-sanitize
+	RGMM_REQUIRE_KERNEL=1 CMAKE_ARGS="-DRGMM_SANITIZE=ON -DRGMM_EMULATE_AVX512=ON" \
+		$(SANITIZE)/python -m pip install -q pytest -e .
 	touch $@

@@ -3,8 +3,7 @@
 import functools
 import os
 import warnings
-from importlib import import_module
-from typing import Any
+
 
 _NAMES = "avx512", "avx2", "portable", "numpy"
 _LARGE_WORK = 3e6  # in multiply-adds for one pass
@@ -14,10 +13,11 @@ _REMEDY = (
 )
 
 try:
-    extension: Any = import_module("rgmm.kernels._compiled")
+    import rgmm.kernels._compiled as extension
+
     AVAILABLE: tuple[str, ...] = (*extension.instruction_sets(), "numpy")  # the best comes first
 except ImportError:
-    extension, AVAILABLE = None, ("numpy",)
+    extension, AVAILABLE = None, ("numpy",)  # type: ignore[assignment]
 
 
 def active_kernel() -> str:
@@ -36,7 +36,7 @@ def active_kernel() -> str:
     if extension is None:
         raise RuntimeError(f"RGMM_KERNEL is {name!r}, but no kernel was compiled. {_REMEDY}")
     raise RuntimeError(
-        f"RGMM_KERNEL is {name!r}, which this processor lacks. Unset it, or choose from {AVAILABLE}."
+        f"RGMM_KERNEL is {name!r}, which this processor lacks. Unset it, or use any of {AVAILABLE}."
     )
 
 

@@ -194,7 +194,8 @@ def test_arrays_that_do_not_fit_are_refused(layout):
 
 def test_arrays_stay_small_with_many_components(layout):
     K, d = (400, 200) if layout == "tied" else (1000, 2)
-    block, parameters = draw(layout, 1 if layout == "tied" else 8000, K, d, missing=0.3)
+    block, parameters = draw(layout, 1 if layout == "tied" else 8000, K, d)
+    block.rows[0, ::2] = np.nan
     tracemalloc.start()
     score(block.rows, parameters, "impute")
     moments(block, parameters)

@@ -1,0 +1,59 @@
+// What passes between the Python bindings (module.cpp) and the arithmetic (passes.cpp).
+// ../numpy_kernel.py defines the results, and ../interface.py describes each array.
+#pragma once
+
+#include <cstddef>
+
+namespace rgmm {
+
+using Index = std::ptrdiff_t;  // NumPy's intp
+
+// Arrays that Dask received over the network may start at any byte.
+typedef double AnyDouble __attribute__((aligned(1)));
+typedef Index AnyIndex __attribute__((aligned(1)));
+
+constexpr Index TILE = 256;  // the rows that share a line of `active`
+
+struct Block {
+    Index n;
+    const AnyDouble* rows;     // (n, d)
+    const AnyDouble* weights;  // (n,) or null
+    const AnyIndex* labels;    // (n,) or null
+};
+
+enum class Layout { full, shared, diagonal };
+
+struct Parameters {
+    Index K, d;
+    Layout layout;
+    const AnyDouble* log_weights;  // (K,)
+    const AnyDouble* means;        // (K, d)
+    const AnyDouble* whiteners;    // (K, d, d), (1, d, d) or (K, d), by the layout
+    double degrees_of_freedom;     // infinite for a Gaussian
+    double noise_log_weight;
+    const AnyDouble* noise_low;  // (d,), or null if there is no noise
+    const AnyDouble* noise_high;
+};
+
+struct Moments {
+    double log_likelihood, noise_count;
+    AnyDouble *counts, *scaled_counts, *first, *second;
+};
+
+enum class Wanted { log_density, predict, responsibilities, log_joint, impute, top_two };
+
+struct Scores {
+    Wanted wanted;
+    AnyDouble* values;  // null for predict; (2, n) for top_two
+    AnyIndex* indices;  // (n,) for predict, (2, n) for top_two, and otherwise null
+};
+
+// The entry points of one build of passes.cpp.
+struct Kernel {
+    void (*moments)(const Block&, const Parameters&, bool single, AnyDouble* active, Moments&);
+    void (*score)(const Block&, const Parameters&, const Scores&);
+};
+
+extern const Kernel portable, avx2, avx512;
+
+}  // namespace rgmm
