@@ -42,7 +42,9 @@ def moments(
     first, second = np.empty(parameters.means.shape), np.empty(parameters.whiteners.shape)
     sums = counts, scaled_counts, first, second
     try:
-        totals = extension.moments(kernel, *block, _flatten(parameters), single, active, *sums)
+        totals = extension.moments(
+            kernel, *block, _flatten(parameters), bool(single), active, *sums
+        )
     except ValueError:
         check_shapes(block, parameters, active)  # says which array is wrong
         raise

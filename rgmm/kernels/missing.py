@@ -59,7 +59,7 @@ class DenseConditional:
         r = r.sum(axis=0, keepdims=True) if len(self._unit) == 1 else r
         sums = np.zeros(self._unit.shape, r.dtype)
         for rows, columns, covariances in self._groups:
-            cells = slice(None), columns[:, :, None], columns[:, None]
+            cells: tuple = slice(None), columns[:, :, None], columns[:, None]
             np.add.at(sums, cells, covariances * r[:, rows, None])
         return self._unit @ sums @ self._unit.swapaxes(1, 2)
 

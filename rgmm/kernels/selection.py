@@ -4,7 +4,6 @@ import functools
 import os
 import warnings
 
-
 _NAMES = "avx512", "avx2", "portable", "numpy"
 _LARGE_WORK = 3e6  # in multiply-adds for one pass
 _REMEDY = (

@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from rgmm.kernels.selection import active_kernel, extension
 
-_MAX_COMPILED_SIZE = 48  # LAPACK is faster on larger matrices
+_MAX_COMPILED_SIZE = 80  # LAPACK is faster on larger matrices
 
 
 def factorize(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,7 +18,7 @@ def factorize(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if _is_compiled(matrices):
         succeeded = extension.factorize(matrices, factors, inverses)
     else:
-        succeeded = _lapack_factorize(matrices, factors) and _lapack_invert(factors, inverses)
+        succeeded = _lapack_factorize(matrices, factors, inverses)
     if not succeeded:
         raise np.linalg.LinAlgError("A matrix is not finite and positive definite.")
     return factors, inverses
@@ -44,13 +44,15 @@ def _is_compiled(matrices: np.ndarray) -> bool:
     return matrices.shape[-1] <= _MAX_COMPILED_SIZE and active_kernel() != "numpy"
 
 
-def _lapack_factorize(matrices: np.ndarray, factors: np.ndarray) -> bool:
+def _lapack_factorize(matrices: np.ndarray, factors: np.ndarray, inverses: np.ndarray) -> bool:
     for index in np.ndindex(matrices.shape[:-2]):
         # Reversing the rows and columns turns Cholesky's lower factor into this upper one.
-        transposed, failed = lapack.dpotrf(matrices[index][::-1, ::-1].T)
+        # LAPACK works on the transpose, which is in its own order in memory.
+        transposed, failed = lapack.dpotrf(matrices[index][::-1, ::-1].copy().T, overwrite_a=1)
         if failed or not np.isfinite(transposed.diagonal()).all():
             return False
         factors[index] = transposed.T[::-1, ::-1]
+        inverses[index] = lapack.dtrtri(transposed, overwrite_c=1)[0].T[::-1, ::-1]
     return True
 
 

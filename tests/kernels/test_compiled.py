@@ -104,3 +104,13 @@ def test_threads_do_not_disturb_each_other(layout):
     for found, case in zip(together, cases, strict=True):
         for ours, alone in zip(found, moments(*case), strict=True):
             assert_array_equal(ours, alone)
+
+
+@pytest.mark.parametrize("name", AVAILABLE)
+def test_missing_values_beside_nearly_collinear_columns(monkeypatch, layout, name):
+    monkeypatch.setenv("RGMM_KERNEL", name)
+    block, parameters = draw(layout, 200, 3, 20, missing=0.7)
+    block.rows[0] = np.nan
+    parameters.whiteners[:, 0] *= 1e9
+    assert all(np.isfinite(each).all() for each in moments(block, parameters))
+    assert np.isfinite(score(block.rows, parameters, "impute")).all()

@@ -45,8 +45,8 @@ template <class T> class EStep {
           Standardization standardization, bool for_moments, Scratch& memory)
         : block(rows), model(given), components(visited), scratch(memory), units(standardization),
           mixture(model, units, scratch), d(model.d), height(choose_height()) {
-        // Whitening again the rows that have weight costs less than fetching z from a far cache.
-        constexpr Index max_kept_bytes = 1 << 20;
+        // With few columns, whitening again costs less than fetching z from a far cache.
+        const Index max_kept_bytes = smaller<Index>(larger<Index>(d, 32), 256) << 15;
         keeps_z =
             for_moments && model.dense && model.K * d * height * Index(sizeof(T)) <= max_kept_bytes;
         x = Lines<T>(scratch, d + 1, height);
@@ -75,9 +75,7 @@ template <class T> class EStep {
         if constexpr (!IS_SINGLE<T>) {
             if (squares != squares) load_incomplete();
         }
-        const Index ahead = smaller(height, block.n - start - count) * d * sizeof(double);
-        prefetcher.plan(block.rows + (start + count) * d, ahead,
-                        components.size * width / S::size * (d > PANEL ? 2 : 1));
+        plan_prefetching();
         return true;
     }
 
@@ -123,6 +121,15 @@ template <class T> class EStep {
         while (rows > efficient_rows && rows * cached > cached_bytes) rows /= 2;
         while (rows > S::size && rows * all > max_bytes) rows /= 2;
         return smaller(rows, round_up(block.n, S::size));
+    }
+
+    void plan_prefetching() {
+        const Index next = start + count, strips = width / S::size;
+        Index steps = strips;  // for each component: in `normalize`, and then in the other loops
+        if (!model.dense || kind == Rows::whitened) steps += strips + d / 4;
+        else if (d > PANEL) steps += width / PanelStrip<T>::size;
+        const Index bytes = smaller(height, block.n - next) * d * Index(sizeof(double));
+        prefetcher.plan(block.rows + next * d, bytes, components.size * steps);
     }
 
     void pad() {

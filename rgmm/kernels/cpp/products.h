@@ -44,15 +44,20 @@ NOINLINE void add_products(Lines<T> y, Index n_lines, Index width, Lines<double>
     if (odd == 1) add_triangle<1>(y, width, 0, sums);
     if (odd == 2) add_triangle<2>(y, width, 0, sums);
     if (odd == 3) add_triangle<3>(y, width, 0, sums);
-    for (Index left = odd; left < n_lines; left += 4) {
-        Index top = 0;
-        // Four lines go as 2 + 2, since one alone would wait for its own additions.
-        for (; left - top >= 3 && left - top != 4; top += 3) {
-            add_rectangle<3>(y, width, top, left, sums);
+    // A band of lines stays in the fastest cache, while the later ones and the sums stream past.
+    constexpr Index band = 12;
+    for (Index first = 0, end = odd + band; first < n_lines; first = end, end += band) {
+        for (Index left = larger(first, odd); left < n_lines; left += 4) {
+            const Index bottom = smaller(left, end);
+            Index top = first;
+            // Four lines go as 2 + 2, since one alone would wait for its own additions.
+            for (; bottom - top >= 3 && bottom - top != 4; top += 3) {
+                add_rectangle<3>(y, width, top, left, sums);
+            }
+            for (; bottom - top >= 2; top += 2) add_rectangle<2>(y, width, top, left, sums);
+            if (top < bottom) add_rectangle<1>(y, width, top, left, sums);
+            if (left < end) add_triangle<4>(y, width, left, sums);
         }
-        for (; left - top >= 2; top += 2) add_rectangle<2>(y, width, top, left, sums);
-        if (top < left) add_rectangle<1>(y, width, top, left, sums);
-        add_triangle<4>(y, width, left, sums);
     }
 }
 
