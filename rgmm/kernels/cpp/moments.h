@@ -43,7 +43,8 @@ template <class T> class MomentSums {
         Index n_diagonal = 0;
         for (Index slot = 0; slot < components.size; slot++) {
             const Index k = components.listed[slot];
-            T *counted = step.terms[slot], *scaled = model.student ? step.row_weights[slot] : counted;
+            T *counted = step.terms[slot],
+              *scaled = model.student ? step.row_weights[slot] : counted;
             const double count = weigh(counted, step.totals);
             if (count == 0) continue;
             counts[k] += count;
@@ -53,8 +54,9 @@ template <class T> class MomentSums {
                 diagonal_terms[n_diagonal++] = {
                     step.mixture.shared_means[k], nullptr, counted, scaled, sums.first[k], nullptr};
             } else if (!model.dense) {
-                diagonal_terms[n_diagonal++] = {step.mixture.means[k], step.whitener(k), counted,
-                                                scaled, sums.first[k], second[k]};
+                diagonal_terms[n_diagonal++] = {
+                    step.mixture.means[k], step.whitener(k), counted, scaled,
+                    sums.first[k],         second[k]};
             } else {
                 add_dense(slot, scaled);
             }
@@ -67,7 +69,9 @@ template <class T> class MomentSums {
             if (!model.dense) add_diagonal<Rows::complete>(n_diagonal);
         } else if constexpr (!IS_SINGLE<T>) {
             if (!model.dense) add_diagonal<Rows::incomplete>(n_diagonal);
-            else step.conditional.add_covariances(step.terms, components.listed, components.size, step.scratch);
+            else
+                step.conditional.add_covariances(step.terms, components.listed, components.size,
+                                                 step.scratch);
         }
         return step.count;
     }
@@ -93,7 +97,8 @@ template <class T> class MomentSums {
             AnyDouble* to = out.second + k * model.whitener_size;
             const Lines<double> from = square(k);
             for (Index i = 0; i < d; i++) {
-                to[i * model.diagonal_step] += unit * raised * (model.dense ? from[i][i] : second[k][i]);
+                to[i * model.diagonal_step] +=
+                    unit * raised * (model.dense ? from[i][i] : second[k][i]);
                 if (!model.dense) continue;
                 for (Index j = 0; j < i; j++) to[i * d + j] += unit * from[j][i];
                 for (Index j = i + 1; j < d; j++) to[i * d + j] += unit * from[i][j];
@@ -123,7 +128,8 @@ template <class T> class MomentSums {
     Lines<double> square(Index k) const { return {second[model.whitener_of(k)], side}; }
 
     bool load_weights() {
-        constexpr double min_single_weight = 1e-12;  // times a responsibility, it must not underflow
+        constexpr double min_single_weight =
+            1e-12;  // times a responsibility, it must not underflow
         const Index count = step.count;
         Index n_tiny = 0;
         if (step.block.weights) {
@@ -151,7 +157,7 @@ template <class T> class MomentSums {
             S log_density = S::load(peaks + t);
             if (t + S::size <= unweighted) {  // totals lie between 1 and K: one logarithm serves
                 Strip<T, 1> product = T(1);
-                UNROLLED for (const Vector<T>& part : total.part) product.part[0] *= part;
+        UNROLLED for (const Vector<T>& part : total.part) product.part[0] *= part;
                 logarithms = logarithms + log_one_plus(product - T(1));
             } else {
                 log_density = log_density + log_one_plus(total - T(1));
