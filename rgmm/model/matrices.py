@@ -28,7 +28,7 @@ class Matrices:
     def diagonal(self, matrices: np.ndarray) -> np.ndarray:
         """A writable view of the diagonals."""
         view = matrices.diagonal(0, -2, -1)  # `einsum` takes three times as long
-        view.setflags(matrices.flags.writeable)
+        view.setflags(write=matrices.flags.writeable)
         return view
 
     def from_diagonal(self, values: np.ndarray) -> np.ndarray:
@@ -101,22 +101,27 @@ class Matrices:
         return np.linalg.eigvalsh(matrices)
 
     def exp(self, matrices: np.ndarray, tolerance: float = 1e-16) -> np.ndarray:
-        """The exponential by series and squaring: on short steps, far cheaper than SciPy's."""
-        norm = math.sqrt(self.inner(matrices, matrices).max())
-        if not norm < 1e6:
+        """The exponential of symmetric matrices V, as cosh V + sinh V with scaling and squaring.
+
+        On short steps this is far cheaper than SciPy's, or than an eigendecomposition.
+        """
+        square = self.gram(matrices)
+        radius = self.inner(square, square).max() ** 0.25  # bounds every eigenvalue
+        if not radius < 1e6:
             return np.full_like(matrices, np.nan)
-        squarings = max(math.frexp(4 * norm)[1], 0)
-        matrices, norm = matrices / 2**squarings, norm / 2**squarings
-        term, total = matrices, matrices.copy()
+        if squarings := max(math.frexp(4 * radius)[1], 0):
+            shrink = 0.5**squarings
+            matrices, square, radius = shrink * matrices, shrink**2 * square, shrink * radius
+        power, degree = square, 2
+        even, odd = square / 2, square / 6  # cosh V − I, and sinh V / V − I
+        while radius ** (degree + 2) > tolerance * math.factorial(degree + 2):
+            power, degree = power @ square, degree + 2
+            even += power / math.factorial(degree)
+            odd += power / math.factorial(degree + 1)
+        total = even + matrices @ odd + matrices
         self.diagonal(total)[...] += 1
-        power, remainder = 1, norm * norm / 2
-        while remainder > tolerance:
-            power += 1
-            term = term @ matrices / power
-            total += term
-            remainder *= norm / (power + 1)
         for _ in range(squarings):
-            total = total @ total
+            total = self.gram(total)
         return total
 
     def is_symmetric(self, matrices: np.ndarray) -> bool:
