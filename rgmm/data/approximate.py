@@ -22,7 +22,8 @@ def approximate(data: Data, row_work: int, *, truncate: bool = False) -> Data:
     `truncate` also skips components. It suits a run of passes for one mixture that moves slowly.
     """
     work = data.n_rows * row_work
-    if work < _MIN_WORK or kernels.active_kernel() == "numpy":
+    # With few rows for each column, a step's time goes into its matrices and not into the pass.
+    if work < _MIN_WORK or data.n_rows < 4 * data.n_features or kernels.active_kernel() == "numpy":
         return data
     twin = copy.copy(data)
     if truncate and work >= _MIN_TRUNCATED_WORK and isinstance(data, LocalData):

@@ -75,6 +75,7 @@ class Fitter:
             reg_covar=settings.reg_covar,
             rng=self._rng,
             tick=progress.tick,
+            repeated=settings.n_init > 1,
         )
 
     def run(self, previous: Previous | None = None) -> Fit:

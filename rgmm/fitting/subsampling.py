@@ -32,9 +32,9 @@ def solve(objective: Objective, start: Parameters, options: SolverOptions) -> So
     rough = replace(options, tol=max(options.tol, _SINGLE_TOLERANCE), report=None)
     exact = inexact is data
     fit = LocalFit(objective._replace(data=inexact), start, options if exact else rough)
-    if data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
-        least = sample_size(start.kind, *start.means.shape)
-        _fit_samples(fit, objective, _sizes(min(data.n_counted // _GROWTH, most), least))
+    sizes = _sizes(min(data.n_counted // _GROWTH, most), sample_size(start.kind, *start.means.shape))
+    if sizes and data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
+        _fit_samples(fit, objective, sizes)
     solution = fit.run()
     if exact:
         return solution
@@ -47,7 +47,7 @@ def _fit_samples(fit: LocalFit, objective: Objective, sizes: list[int]) -> None:
     options, start = fit.options, fit.at.parameters
     needed = _MIN_ROWS_PER_DIMENSION * start.kind.rows_needed(start.means.shape[1])
     # A component that was seeded on outliers would empty on a sample, so let it grow on all rows.
-    while sizes and fit.at.counts.min() * sizes[-1] < needed * objective.n:
+    while fit.at.counts.min() * sizes[-1] < needed * objective.n:
         fit.warm_up(0, max_steps=1)
         if fit.remaining <= 1 or fit.costs[-2] - fit.costs[-1] < WARM_UP_GAIN:
             return

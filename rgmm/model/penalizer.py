@@ -45,6 +45,11 @@ class Penalizer(NamedTuple):
     def bounds_covariances(self) -> bool:
         return bool(self.reg_covar or self.ridge.any() or self.scale.any())
 
+    def times(self, weight: float) -> "Penalizer":
+        """The same prior for rows that each have this weight."""
+        scaled = {name: weight * getattr(self, name) for name in ("rho", "kappa", "zeta", "scale")}
+        return self._replace(**scaled)
+
     def reg_covar_correction(self, parameters: Parameters) -> np.ndarray | float:
         """What a ridge of the size of `reg_covar` would take from each log-density."""
         if not self.reg_covar:

@@ -22,7 +22,7 @@ def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
     if not fixed_k.effort:
         return best
     best = fixed_k.run(best.n_components, rival=best)
-    tried = {best.n_components: (evidence.of(best), best)}
+    tried = {best.n_components: (evidence.rank([best])[0], best)}
     while sizes := [k for k in _neighbours(best) if 1 <= k <= limit and k not in tried]:
         for size in sizes:
             if size > best.n_components:
@@ -30,20 +30,20 @@ def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
             else:
                 rival = em.run(Merger(evidence, best).down_to(size), _FINAL_STEPS)
             found = rival, em.run(fixed_k.run(size, rival=rival), _FINAL_STEPS)
-            tried[size] = max(((evidence.of(each), each) for each in found), key=_score)
+            tried[size] = max(((evidence.rank([each])[0], each) for each in found), key=_score)
         best = max(tried.values(), key=_score)[1]
     return best
 
 
 def _merge_down(candidate: Candidate, evidence: Evidence) -> Candidate:
     """The best of the models met on the way down to one component."""
-    best, most = candidate, evidence.of(candidate)
+    best, most = candidate, evidence.rank([candidate])[0]
     while (size := candidate.n_components) > 1:
         merger = Merger(evidence, candidate)
         # Far below the best size, the way down need only be sampled.
         merger.merge(math.ceil(size / 4), max_loss=0.0 if 2 * size > best.n_components else np.inf)
         candidate = evidence.em.run(merger.statistics, _STEPS)
-        if (score := evidence.of(candidate)) >= most:
+        if (score := evidence.rank([candidate])[0]) >= most:
             best, most = candidate, score
     return evidence.em.run(best, _FINAL_STEPS)
 

@@ -38,11 +38,10 @@ class Evidence:
         comparable = em.template.density == GAUSSIAN and not np.isnan(em.sample.rows.min())
         self._heavy_tails: bool | None = None if comparable and not choosing_k else False
 
-    def of(self, candidate: Candidate) -> float:
+    def of(self, rows: Statistics, entropy: float) -> float:
         """The log-evidence per row."""
-        rows, n = candidate.statistics, self.em.n
-        pooled = self.em.shrinkage.pool(rows)
-        total = self.terms(rows, pooled).sum() + candidate.entropy
+        n, pooled = self.em.n, self.em.shrinkage.pool(rows)
+        total = self.terms(rows, pooled).sum() + entropy
         if self._choosing_k:
             # The priors were fitted to these rows, which flatters many components in a handful of
             # wide rows. This is Akaike's charge for the columns' variances, with its small-n term.
@@ -51,7 +50,7 @@ class Evidence:
 
     def rank(self, candidates: Sequence[Candidate]) -> np.ndarray:
         """The same for several, allowing for heavy tails, and rounded so that copies tie."""
-        scores = np.array([self.of(candidate) for candidate in candidates])
+        scores = np.array([self.of(each.statistics, each.entropy) for each in candidates])
         if self._heavy_tails is None:  # the first leader decides for the whole search
             self._heavy_tails = self._tail_gain(candidates[scores.argmax()]) > _HEAVY_TAILS
         if self._heavy_tails:
@@ -77,11 +76,8 @@ class Evidence:
         # With this Dirichlet prior, emptying a component is no way to save its parameters' cost.
         return terms + (rows.counts + (kind.block_size(d) + d) / 2) * log_weights
 
-    def penalizer(self, rows: Statistics, unit: float) -> Penalizer:
-        """The default prior: the strongest shrinkage that the evidence does not reject.
-
-        `unit` is the weight of one row in the final fit.
-        """
+    def penalizer(self, rows: Statistics) -> Penalizer:
+        """The default prior: the strongest shrinkage that the evidence does not reject."""
         kind, shrinkage, (n_components, d) = self.em.kind, self.em.shrinkage, rows.means.shape
         pooled = shrinkage.pool(rows)
         volumes = shrinkage.own_volumes(rows, pooled)
@@ -96,9 +92,9 @@ class Evidence:
             ends = np.cumsum(rows.counts[order])
             volumes = np.minimum(volumes, volumes[order[ends.searchsorted(0.499 * ends[-1])]])
         kept, reg_covar = slice(kind.n_covariances(n_components)), self.em.reg_covar
-        ridge, strengths = np.maximum(shrinkage.ridge(rows) - reg_covar, 0), unit * strengths[kept]
+        ridge, strengths = np.maximum(shrinkage.ridge(rows) - reg_covar, 0), strengths[kept]
         scale = kind.each(strengths) * shrinkage.targets(volumes[kept], pooled, ridge + reg_covar)
-        zeta = np.full(n_components, unit * WEAK_ROWS)
+        zeta = np.full(n_components, WEAK_ROWS)
         return Penalizer(strengths, 0.0, zeta, np.zeros(d), kind.inflate(scale), ridge, reg_covar)
 
     def _covariance_fits(self, rows: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:

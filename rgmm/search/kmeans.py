@@ -48,5 +48,9 @@ def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     # The offsets settle exact ties, as on a lattice, the same way in any units.
     squares = np.einsum("ki,ki->k", centres, centres) + 1e-9 * np.arange(len(centres))
     doubled, length = -2 * centres.T, max(_MAX_DISTANCES // len(centres), 1)
-    parts = (points[first : first + length] for first in range(0, len(points), length))
-    return np.concatenate([(part @ doubled + squares).argmin(axis=1) for part in parts])
+    labels = np.empty(len(points), np.intp)
+    for first in range(0, len(points), length):
+        distances = points[first : first + length] @ doubled
+        distances += squares
+        distances.argmin(axis=1, out=labels[first : first + length])
+    return labels

@@ -24,18 +24,22 @@ _MIN_EXCESS = 3.0  # in nats
 def large_sample(
     data: Data, small: LocalData, fit: Parameters, rng: np.random.Generator
 ) -> LocalData:
-    """Many rows of `data`, and any others that `fit` explains far worse than all of those."""
+    """Many rows of `data`, and any `far_rows` beside them."""
     size = min(_MAX_ROWS, _MAX_VALUES // data.n_features)
     sample = data.sample(size, rng) if small.n_rows < min(size, data.n_counted) else small
-    if sample.n_rows == data.n_counted:
+    if not len(rows := far_rows(data, sample, fit)):
         return sample
-    bound = kernels.score(sample.rows, fit, "log_density").min() - (10 + data.n_features)
-    (worst,) = data.fold(_worst_rows, fit, bound, work=fit.row_work)
-    if not worst:
-        return sample
-    rows = np.array([row for _, row in sorted(worst, key=lambda pair: pair[0])[:_MAX_PROPOSALS]])
     usual = sample.weighted_block()._replace(weights=sample.relative_weights())
     return joined(data.context, usual, Block(rows, np.ones(len(rows)), np.full(len(rows), -1)))
+
+
+def far_rows(data: Data, sample: LocalData, fit: Parameters) -> np.ndarray:
+    """The few rows that `fit` explains worst, if that is far worse than any row of the sample."""
+    if sample.n_rows == data.n_counted:
+        return np.empty(0)
+    bound = kernels.score(sample.rows, fit, "log_density").min() - (10 + data.n_features)
+    (worst,) = data.fold(_worst_rows, fit, bound, work=fit.row_work)
+    return np.array([row for _, row in sorted(worst, key=lambda pair: pair[0])[:_MAX_PROPOSALS]])
 
 
 def _worst_rows(block: Block, fit: Parameters, bound: float) -> tuple[list]:
@@ -57,12 +61,18 @@ def with_narrow_components(
     kind, n = fit.kind, sample.effective_size
     owners, weights = sample.top_two(fit)[0], sample.relative_weights() * (n / sample.n_rows)
     deviations = np.sqrt(kind.column_squares(kind.transpose(fit.factors)))
+    offsets, missing = sample.rows - fit.means[owners], np.isnan(sample.rows)
+    offsets[missing] = np.inf  # a cell of their own
     hashes, proposals = rng.integers(2**62, size=sample.n_features), []
     log_densities = kernels.score(sample.rows, fit, "log_density")
     # In many columns, cells a little finer than the widest are already empty.
-    for width in np.geomspace(_WIDEST, max(n ** (-1 / sample.n_features), _FINEST), _N_GRIDS):
+    finest = max(n ** (-1 / sample.n_features), _FINEST)
+    for width in _WIDEST * (finest / _WIDEST) ** (np.arange(_N_GRIDS) / (_N_GRIDS - 1)):
         widths = np.maximum(width * deviations, np.sqrt(12 * rounding))
-        cells, log_volumes = _cells(sample.rows, owners, fit.means, widths, hashes)
+        cells = _cells(offsets / widths.take(owners, axis=0), owners, hashes)
+        log_volumes = np.log(widths).sum(axis=1)[owners]
+        if missing.any():
+            log_volumes -= (np.log(widths)[owners] * missing).sum(axis=1)
         counts, excess = _excess(cells, weights, log_densities + log_volumes, n)
         full = np.flatnonzero(excess > _MIN_EXCESS)
         for cell in full[np.argsort(-excess[full])[:_MAX_PROPOSALS]]:
@@ -80,17 +90,13 @@ def with_narrow_components(
     return more.with_factors(np.concatenate([fit.factors, factors])), float(gains[0])
 
 
-def _cells(
-    rows: np.ndarray, owners: np.ndarray, means: np.ndarray, widths: np.ndarray, hashes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's cell in its own component's grid, and the log-volume of that cell."""
-    places = (rows - means[owners]) / widths[owners]
-    log_volumes = np.log(widths).sum(axis=1)[owners]
-    if (missing := np.isnan(places)).any():
-        places[missing] = np.inf
-        log_volumes -= (np.log(widths)[owners] * missing).sum(axis=1)
-    keys = np.rint(places.clip(-1e15, 1e15, out=places), out=places).astype(np.int64) @ hashes
-    return np.unique(keys + owners, return_inverse=True)[1], log_volumes
+def _cells(places: np.ndarray, owners: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+    """Numbers from 0 that rows share if they have one owner and their places round alike."""
+    np.rint(np.clip(places, -1e15, 1e15, out=places), out=places)
+    keys = places.astype(np.int64) @ hashes + owners
+    order, cells = keys.argsort(), np.zeros(len(keys), np.intp)
+    cells[order[1:]] = np.cumsum(np.diff(keys[order]) != 0)
+    return cells
 
 
 def _excess(
@@ -104,4 +110,5 @@ def _excess(
     counts = np.bincount(cells, weights)
     log_ratios = np.log(counts / n) - np.bincount(cells, weights * log_chances) / counts
     log_ratios = np.maximum(log_ratios - math.log(_ALLOWED_DENSITY), 0)
-    return counts, counts * (log_ratios + np.expm1(-log_ratios)) + np.median(log_chances)
+    typical = np.partition(log_chances, len(cells) // 2)[len(cells) // 2]
+    return counts, counts * (log_ratios + np.expm1(-log_ratios)) + typical

@@ -11,12 +11,14 @@ from rgmm.data.approximate import approximate
 from rgmm.data.scales import Scales
 from rgmm.model.densities import GAUSSIAN, StudentT
 from rgmm.model.parameters import Parameters
+from rgmm.model.penalizer import Penalizer
 from rgmm.model.statistics import Statistics, m_step
 from rgmm.search.duplicates import trusted_size
 from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
 
 HEAVY_TAILED = StudentT(4.0)  # stray rows pull on no such component
+_PRIOR_STEPS = 3
 _SETTLED = 3e-4  # in nats per row and step
 
 
@@ -89,22 +91,23 @@ class SampleEM:
         data = self._data if typical is self.sample else typical.standing_for(self.n - noise_count)
         return Statistics.of(start, data.moments(start))._replace(noise_count=noise_count)
 
-    def m_step(self, rows: Statistics, *, tied: bool = False) -> tuple[Parameters, np.ndarray]:
-        """The shrunk estimates, and the rounding variances that they include."""
-        penalizer = self.shrinkage.penalizer(rows, tied=tied)
+    def _m_step(self, rows: Statistics, penalizer: Penalizer) -> Parameters:
         try:
-            return m_step(rows, penalizer, self.template), penalizer.ridge
+            return m_step(rows, penalizer, self.template)
         except np.linalg.LinAlgError:  # a sentinel has left a sum indefinite
             rows = rows._replace(scatters=diagonal_part(self.kind, rows.scatters))
-            penalizer = self.shrinkage.penalizer(rows, tied=tied)
-            return m_step(rows, penalizer, self.template), penalizer.ridge
+            scale = diagonal_part(self.kind, penalizer.scale)
+            return m_step(rows, penalizer._replace(scale=scale), self.template)
 
     def run(self, start: Candidate | Statistics, n_steps: int, *, tied: bool = False) -> Candidate:
         """Up to `n_steps` of EM. If `tied`, all components share one covariance meanwhile."""
         known = isinstance(start, Candidate)
         rows, before = (start.statistics, start.log_likelihood) if known else (start, math.inf)
-        for _ in range(n_steps):
-            candidate = self.e_step(*self.m_step(rows, tied=tied))
+        for step in range(n_steps):
+            # The prior changes slowly, unless it is all that a covariance is made of.
+            if step % _PRIOR_STEPS == 0 or tied or self.kind.shares_shape:
+                penalizer = self.shrinkage.penalizer(rows, tied=tied)
+            candidate = self.e_step(self._m_step(rows, penalizer), penalizer.ridge)
             if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
                 break
             rows, before = candidate.statistics, candidate.log_likelihood
@@ -112,4 +115,5 @@ class SampleEM:
 
     def estimate(self, rows: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""
-        return self.m_step(rows)[0].as_type(self.kind)._replace(density=self._density)
+        estimate = self._m_step(rows, self.shrinkage.penalizer(rows))
+        return estimate.as_type(self.kind)._replace(density=self._density)

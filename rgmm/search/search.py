@@ -9,9 +9,10 @@ import numpy as np
 
 from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
+from rgmm.model.densities import GAUSSIAN
 from rgmm.model.parameters import Parameters
 from rgmm.model.penalizer import Penalizer
-from rgmm.model.statistics import Statistics
+from rgmm.model.statistics import Statistics, m_step
 from rgmm.search import labels, narrow
 from rgmm.search.choose_k import choose_k
 from rgmm.search.duplicates import without_duplicates
@@ -20,6 +21,7 @@ from rgmm.search.fixed_k import FixedK
 from rgmm.search.matching import match
 from rgmm.search.merge import Merger
 from rgmm.search.sample_em import Candidate, SampleEM
+from rgmm.search.separated import separated_clusters
 from rgmm.search.starts import DEFAULT_METHODS, StartMethod, sample_size
 
 _DECISIVE = 20.0  # in nats
@@ -52,6 +54,7 @@ class Search:
     reg_covar: float
     rng: np.random.Generator
     tick: Callable[[], None]
+    repeated: bool = False  # whether its starts will be compared, by their evidence
 
     def run(self, previous: Parameters | None = None) -> Start:
         """The best start. Components are numbered as the known classes, or the `previous` ones."""
@@ -59,6 +62,8 @@ class Search:
         examples = labels.labelled_examples(self.data, self._sample.n_rows // size)
         if examples is not None:
             return self._with_labels(examples)
+        if not previous and (start := self._separated()):
+            return start
         em, best = self._clusters()
         if previous is not None:
             sample, d = self.em.sample, self.data.n_features
@@ -66,13 +71,12 @@ class Search:
             # A row far from every earlier component says little about which one it was.
             peaks = previous.log_weights + previous.kind.log_determinant(previous.whiteners)
             best = _renumbered(best, sample, old, 1 / np.maximum(peaks[old] - terms, 2 * d))
-        return self._start(em, best)
+        return self._start(em, best.statistics, best.entropy)
 
     def single(self) -> Start:
         """One start of the first kind, without any step of EM."""
         start = self.em.starts.make(self._methods[0], len(self.template.means), self.rng)
-        rows = self.em.partition(start)
-        return self._start(self.em, Candidate(start, rows, 0.0, 0.0))
+        return self._start(self.em, self.em.partition(start))
 
     def around(self, means: np.ndarray) -> Parameters:
         """The estimates from the rows nearest to each of these means."""
@@ -81,7 +85,7 @@ class Search:
     def adopt(self, parameters: Parameters) -> Start:
         """These parameters, with the prior that the evidence chooses once they have settled."""
         settled = self.em.run(self.em.e_step(parameters.as_type(parameters.kind.unshared)), _STEPS)
-        return self._start(self.em, settled)._replace(parameters=parameters)
+        return self._start(self.em, settled.statistics, settled.entropy)._replace(parameters=parameters)
 
     @cached_property
     def em(self) -> SampleEM:
@@ -102,6 +106,21 @@ class Search:
         sample = without_duplicates(sample, self.scales) if self.choose_k else sample
         whole = sample if complete else self.data
         return SampleEM(sample, whole, self.template, self.scales, self.reg_covar, self.tick, self.choose_k)
+
+    def _separated(self) -> Start | None:
+        """The start for wide rows whose clusters are plain to see, if they are."""
+        template, size = self.template, len(self.template.means)
+        default = self.method == "auto" and 0 < self.effort <= 1 and not self.choose_k
+        if not (default and size > 1 and template.density == GAUSSIAN and not template.noise):
+            return None
+        if (rows := separated_clusters(self.em, size, self.rng)) is None:
+            return None
+        # With no row in doubt, the M-step under the final prior is the final fit.
+        penalizer = Evidence(self.em).penalizer(rows)
+        start = m_step(rows._replace(scatters=template.kind.pool(rows.scatters)), penalizer, template)
+        if len(narrow.far_rows(self.data, self._sample, start)):
+            return None
+        return Start(start, penalizer.times(self._unit(self.em)))
 
     def _clusters(self) -> tuple[SampleEM, Candidate]:
         """The best candidate without regard to labels, and the sample that it stands on."""
@@ -152,13 +171,17 @@ class Search:
         candidates = [em.run(rows, _STEPS) for rows in (*partitions, by_class)]
         if partitions:
             candidates.append(em.run(em.run(by_class, _STEPS // 2, tied=True), _STEPS))
-        return self._start(em, candidates[Evidence(em).rank(candidates).argmax()])
+        best = candidates[Evidence(em).rank(candidates).argmax()]
+        return self._start(em, best.statistics, best.entropy)
 
-    def _start(self, em: SampleEM, best: Candidate) -> Start:
+    def _start(self, em: SampleEM, rows: Statistics, entropy: float = 0.0) -> Start:
         evidence = Evidence(em)
-        unit = min(self.data.total / self.data.effective_size, self.data.total / em.n)
-        penalizer = evidence.penalizer(best.statistics, unit)
-        return Start(em.estimate(best.statistics), penalizer, evidence.of(best))
+        score = evidence.of(rows, entropy) if self.repeated else 0.0
+        return Start(em.estimate(rows), evidence.penalizer(rows).times(self._unit(em)), score)
+
+    def _unit(self, em: SampleEM) -> float:
+        """The weight of one row in the final fit."""
+        return self.data.total / max(self.data.effective_size, em.n)
 
 
 def _renumbered(

@@ -73,7 +73,7 @@ class Starts:
             return sample
         size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * len(self._template.means))
         sample = sample.sample(size, np.random.default_rng(0))
-        points = self._points(sample.rows, self._axes("standardized")).clip(-_FAR, _FAR)
+        points = self.standardized(sample.rows)
         others, rank = points[:: len(points) // _KMEANS_ROWS + 1], _NEIGHBOUR
         if len(others) <= 4 * rank:
             return sample
@@ -108,6 +108,12 @@ class Starts:
             self._points(means, axes),
         )
         return self._mixture(axes, centres, _sharp_deviation(points, centres))
+
+    def standardized(self, rows: np.ndarray) -> np.ndarray:
+        """Centred rows with unit deviations, clipped so that their squares can be summed."""
+        deviations = np.sqrt(self._template.kind.restrict(self.mean_and_variances()[1]))
+        rows = (self._scales.standardize(rows) - self._middle) * (self._scales.widths / deviations)
+        return rows.clip(-_FAR, _FAR, out=rows)
 
     def single(self) -> Parameters:
         """One Gaussian that covers the rows."""

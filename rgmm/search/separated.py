@@ -1,0 +1,60 @@
+"""A quick answer for wide rows, such as embeddings, whose clusters lie far apart.
+
+There each step of EM costs K d³, and k-means on a few principal components finds the same clusters.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from rgmm.model.statistics import Statistics
+from rgmm.search import kmeans
+from rgmm.search.sample_em import SampleEM
+
+_MIN_COLUMNS = 32  # and twice the number of components
+_ATTEMPTS, _LLOYD_STEPS, _POWER_STEPS = 4, 10, 2
+_MIN_MEMBERS = 5  # of a cluster; fewer rows lie apart by chance
+_GAP = 0.25  # the least margin between a row's two nearest centres, over its cluster's mean
+_IN_GAP = 0.04  # of a cluster may have less; one that was cut in two has over three times as many
+
+
+def separated_clusters(em: SampleEM, n_components: int, rng: np.random.Generator) -> Statistics | None:
+    """The statistics of k-means' clusters, if empty space parts each from all the others."""
+    sample = em.sample
+    if sample.n_features < max(_MIN_COLUMNS, 2 * n_components) or np.isnan(sample.rows.min()):
+        return None
+    points = _principal_components(em.starts.standardized(sample.rows), n_components, rng)
+    weights = sample.relative_weights()
+    for _ in range(_ATTEMPTS):
+        centres = kmeans.seed(points, weights, n_components, rng, spread=True)
+        distances = cdist(points, kmeans.lloyd(points, weights, centres, _LLOYD_STEPS), "sqeuclidean")
+        labels = distances.argmin(axis=1)
+        smallest = np.bincount(labels, minlength=n_components).min()
+        if smallest >= _MIN_MEMBERS and _has_gaps(distances, labels):
+            return _statistics(em, labels, weights * (em.n / sample.n_rows))
+    return None
+
+
+def _principal_components(rows: np.ndarray, rank: int, rng: np.random.Generator) -> np.ndarray:
+    """The rows in about their `rank` leading directions, by subspace iteration."""
+    basis = rng.standard_normal((rows.shape[1], 2 * rank))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    projected = rows @ basis
+    return projected @ np.linalg.eigh(projected.T @ projected)[1][:, -rank:]
+
+
+def _has_gaps(distances: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether nearly no row lies close to the boundary of its cluster."""
+    nearest, second = np.partition(distances, 1, axis=1)[:, :2].T
+    margins = second - nearest
+    typical = np.bincount(labels, margins) / np.bincount(labels)
+    return bool(np.mean(margins < _GAP * typical[labels]) < _IN_GAP / distances.shape[1])
+
+
+def _statistics(em: SampleEM, labels: np.ndarray, weights: np.ndarray) -> Statistics:
+    kind, counts, means, scatters = em.template.kind, np.bincount(labels, weights), [], []
+    for j, count in enumerate(counts):
+        rows, own = em.sample.rows[labels == j], weights[labels == j]
+        means.append(own @ rows / count)
+        scatters.append(kind.scatter((rows - means[-1]) * np.sqrt(own)[:, None]))
+    return Statistics(counts, counts, np.array(means), kind.restrict(np.array(scatters)))
