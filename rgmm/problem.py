@@ -19,6 +19,7 @@ every covariance type and density. `rgmm.model.parametrizations` lays them out a
 import cmath
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -114,22 +115,20 @@ def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) 
         log_prior += kappa * (np.sum(corner_terms) - np.vdot(lam, lam) / 2)
     cost = -(log_likelihood + log_prior) / n
 
-    pooled_N = kind.pool(N)
+    # The gradient is G = M̃ + Ψ̃ − (N + ρ) I, in which every row also brings the ridge R̃.
+    pooled_N, counts = kind.pool(N), at.and_noise(N, noise_count) + zeta
     G = M + kind.product(W_Lambda + kind.each(pooled_N) * W_R, kind.transpose(W))
     kind.diagonal(G)[...] -= (pooled_N + rho)[:, None]
-    counts = at.and_noise(N, noise_count) + zeta
     for_logits = counts - counts.sum() * np.exp(log_alpha)
-    gradient = Gradient(m, G, for_logits, N + kappa)
-    return Evaluation(
-        at, s, moments, cost if cmath.isfinite(cost + G.sum()) else math.inf, gradient
-    )
+    cost = cost if cmath.isfinite(cost + G.sum()) else math.inf
+    return Evaluation(at, s, moments, cost, Gradient(m, G, for_logits, N + kappa))
 
 
 def euclidean_gradient(manifold: MixtureManifold, point: Point, whitened: Point) -> Point:
-    """F⁻ᵀ G F⁻¹ for the matrices. The other parts are Euclidean already."""
-    (*means, G, logits), ops = whitened, manifold.matrices.ops
+    """F⁻ᵀ V F⁻¹ for the whitened matrices V. The other parts are Euclidean already."""
+    (*means, V, logits), ops = whitened, manifold.matrices.ops
     F_inverse = manifold.matrices.factorize(point[-2])[1]
-    return [*means, ops.congruence(ops.transpose(F_inverse), G), logits]
+    return [*means, ops.congruence(ops.transpose(F_inverse), V), logits]
 
 
 class GMMProblem(pymanopt.Problem):
@@ -205,7 +204,8 @@ class GMMProblem(pymanopt.Problem):
         self._objective, self._origin, self._scales = objective, origin, scales
         self._penalty, self._backend = penalty, backend
         self._parametrization = parametrize(origin, objective.frozen)
-        self._recent: tuple[tuple[bytes, Evaluation], ...] = ()
+        self._recent: tuple[tuple[list[bytes], Evaluation], ...] = ()
+        self._squared_gradient: tuple[list[bytes], float] = [], math.nan  # a point's key and ‖g‖²
         self.n_components, self.n_features = origin.means.shape
         self.covariance_type, self.n_terms = origin.kind.name, objective.data.n_rows
         manifold = self._parametrization.manifold
@@ -230,7 +230,7 @@ class GMMProblem(pymanopt.Problem):
             return euclidean_gradient(self.manifold, point, self._whitened_gradient(point))
 
     def riemannian_gradient(self, point: Point) -> TangentVector:
-        """S ∇ S, which is F G Fᵀ: the Euclidean gradient's two inverses need not be formed."""
+        """S ∇ S, which is F V Fᵀ: the Euclidean gradient's two inverses need not be formed."""
         with np.errstate(all="ignore"):
             return self.manifold.unwhiten(point, self._whitened_gradient(point))
 
@@ -347,25 +347,41 @@ class GMMProblem(pymanopt.Problem):
 
     def gradient_coordinates(self, point: Point) -> Coordinates:
         with np.errstate(all="ignore"):
-            return self.manifold.flatten(self._whitened_gradient(point))
+            gradient = self.manifold.flatten(self._whitened_gradient(point))
+            self._squared_gradient = _key(point), gradient.dot(gradient)
+        return gradient
 
     def precondition_coordinates(self, point: Point, vector: Coordinates) -> Coordinates:
-        return self.manifold.flatten(self._em_step_lengths(point, self.manifold.unflatten(vector)))
+        """`preconditioner` for L-BFGS, damped by ‖g‖² for the gradient g, like Levenberg–Marquardt.
+
+        Far from an optimum, or under a strong penalty, the weights say little of the curvature,
+        and light components would take most of every step.
+        """
+        key, damping = self._squared_gradient
+        if key != _key(point):
+            damping = np.square(self.gradient_coordinates(point)).sum()
+        parts = self._em_step_lengths(point, self.manifold.unflatten(vector), damping)
+        return self.manifold.flatten(parts)
 
     def _precondition(self, point: Point, tangent_vector: Point) -> TangentVector:
         self.manifold.check_shapes(point)
         self.manifold.check_shapes(tangent_vector, "tangent vector")
         return self.manifold.tangent(self._em_step_lengths(point, tangent_vector))
 
-    def _em_step_lengths(self, point: Point, vector: Point) -> Point:
-        """`vector` scaled as EM scales the gradient, but so that no empty component runs away."""
-        (data, penalizer, n, *_), kind = self._objective, self._origin.kind
-        prior_rows = np.asarray(penalizer.rho).max() / (self.n_components if kind.shared else 1)
-        damping = max(kind.rows_needed(self.n_features) / data.size, prior_rows / n)
-        weights = np.exp(log_softmax(point[-1])) + damping
+    def _em_step_lengths(self, point: Point, vector: Point, damping: float = 0.0) -> Point:
+        """`vector` scaled as EM scales the gradient, with `damping` added to every weight."""
+        weights = np.exp(log_softmax(point[-1])) + (self._least_weight + damping)
         return self._parametrization.precondition(point, vector, weights)
 
+    @cached_property
+    def _least_weight(self) -> float:
+        """That of the prior or of the rows a component needs, so that no empty one runs away."""
+        (data, penalizer, n, *_), kind = self._objective, self._origin.kind
+        prior_rows = np.max(penalizer.rho) / (self.n_components if kind.shared else 1)
+        return max(kind.rows_needed(self.n_features) / data.size, prior_rows / n)
+
     def _whitened_gradient(self, point: Point) -> Point:
+        """The Riemannian gradient, with V = F⁻¹ ξ F⁻ᵀ in place of each matrix ξ."""
         self.manifold.check_shapes(point)
         if not self._autograd:
             return self._pull_back(point, self._evaluate(point))
@@ -382,7 +398,10 @@ class GMMProblem(pymanopt.Problem):
         )
 
     def _evaluate(self, point: Point, *, checked: bool = False) -> Evaluation:
-        """The pass at a point. The last two are remembered by value, as users edit in place."""
+        """The pass at a point. The last two are remembered by value, as users edit in place.
+
+        `checked` says that the caller has found the point to be on the manifold.
+        """
         key = _key(point)
         for known, at in self._recent:
             if known == key:
@@ -494,5 +513,5 @@ def _problem(*state: object) -> GMMProblem:
     return problem
 
 
-def _key(point: Point) -> bytes:
-    return b"".join(map(np.ndarray.tobytes, point))
+def _key(point: Point) -> list[bytes]:
+    return [part.tobytes() for part in point]

@@ -32,14 +32,9 @@ class Penalizer(NamedTuple):
         """What the M-step adds to the diagonal of each covariance."""
         return self.ridge + self.reg_covar if self.reg_covar else self.ridge
 
-    @property
-    def noise_zeta(self) -> float:
-        """The ζ of a noise component: that of the least favoured of the others."""
-        return self.zeta[self.zeta.argmin()]
-
     def all_zetas(self, parameters: Parameters) -> np.ndarray:
-        """The components' ζ, followed by that of the noise if there is any."""
-        return self.zeta if parameters.noise is None else np.append(self.zeta, self.noise_zeta)
+        """The components' ζ, followed by the least of them if there is a noise component."""
+        return self.zeta if parameters.noise is None else np.append(self.zeta, self.zeta.min())
 
     @property
     def bounds_covariances(self) -> bool:
