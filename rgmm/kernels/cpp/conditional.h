@@ -26,6 +26,10 @@ class Conditional {
         room = smaller(height * d * d, larger(ENTRIES, 4 * d * d));
         const Index max_missing = Index(sqrt(double(room * height))) + 1;  // by Cauchy-Schwarz
         ends = zeros<Index>(scratch, height + 1);
+        places = empty<Index>(scratch, height);
+        order = empty<Index>(scratch, height);
+        bins = empty<Index>(scratch, d + 2);
+        determinants = empty<V>(scratch, height);
         columns = empty<Index>(scratch, max_missing + d);
         rows = empty<Index>(scratch, max_missing + d);
         centred = empty<V>(scratch, d);
@@ -40,7 +44,7 @@ class Conditional {
         counted = vectors(scratch, n_matrices, height);
         filled = vectors(scratch, n_groups, max_missing);
         square = Lines<double>(scratch, d + 1, round_up(d, PanelStrip<double>::size));
-        product = Lines<double>(scratch, d, round_up(d, PanelStrip<double>::size));
+        product = Lines<double>(scratch, d + 1, round_up(d, PanelStrip<double>::size));
         for (Index k = 0; k < n_groups * GROUP; k++) {  // spare lanes repeat the last component
             const AnyDouble* mean = model->means + smaller(k, model->K - 1) * d;
             for (Index i = 0; i < d; i++) means[k / GROUP][i][k % GROUP] = mean[i];
@@ -54,20 +58,15 @@ class Conditional {
     bool is_prepared() const { return model; }
 
     // Conditions as many of the rows as there is room for, and returns their number.
-    Index condition(const AnyDouble* block, Index n_rows) {
-        count = find_missing(block, n_rows);
+    Index condition(const AnyDouble* first_row, Index n_rows) {
+        block = first_row;
+        count = find_missing(n_rows);
+        sort_rows();
         for (Index group = 0; group < n_groups; group++) {
-            V* covariance = covariances[matrix_of(group)];
-            for (Index t = 0; t < count; t++) {
-                const Index m = ends[t + 1] - ends[t];
-                const AnyDouble* row = block + t * d;
-                // A constant m unrolls the loops of the commonest cases.
-                if (m == 0) half_log_determinants[matrix_of(group)][t] = V{};
-                else if (m == 1) condition_row(group, row, t, 1, covariance);
-                else if (m == 2) condition_row(group, row, t, 2, covariance);
-                else if (m == 3) condition_row(group, row, t, 3, covariance);
-                else condition_row(group, row, t, m, covariance);
-                covariance += m * m;
+            // Later groups use the first one's covariances, if the whitener is shared.
+            if (group < n_matrices) compute_covariances(group);
+            for (Index i = n_complete; i < count; i++) {
+                with_size(order[i], [&](Index t, auto m) { compute_means(group, t, m); });
             }
         }
         return count;
@@ -103,14 +102,8 @@ class Conditional {
             for (Index t = 0; t < count; t++) counted[k / GROUP][t][k % GROUP] += weights[slot][t];
         }
         for (Index group = 0; group < n_matrices; group++) {
-            const V* covariance = covariances[group];
-            for (Index t = 0; t < count; t++) {
-                const Index m = ends[t + 1] - ends[t], *missing = columns + ends[t];
-                const V weight = counted[group][t];
-                for (Index a = 0; a < m; a++, covariance += m) {
-                    V* line = sums[group] + missing[a] * d;
-                    for (Index b = a; b < m; b++) line[missing[b]] += weight * covariance[b];
-                }
+            for (Index i = n_complete; i < count; i++) {
+                with_size(order[i], [&](Index t, auto m) { add_covariance(group, t, m); });
             }
         }
     }
@@ -127,12 +120,8 @@ class Conditional {
                 square[i][j] = (total[smaller(i, j) * d + larger(i, j)] * unit[i])[k % GROUP];
             }
         }
-        double unused[PanelStrip<double>::size];
         for (int side = 0; side < 2; side++) {
-            for (Index t = 0; t < width; t += PanelStrip<double>::size) {
-                whiten<double>({square[0] + t, square.stride}, d, PanelStrip<double>::size, origin,
-                               packed, {product[0] + t, product.stride}, unused, idle);
-            }
+            whiten(square, d, width, origin, packed, product, product[d], idle);
             for (Index i = 0; side == 0 && i < d; i++) {
                 for (Index j = 0; j < d; j++) square[i][j] = product[j][i] * unit[i][k % GROUP];
             }
@@ -144,13 +133,16 @@ class Conditional {
 
   private:
     const Model* model = nullptr;
-    Index d, n_groups, n_matrices, room, count;
+    const AnyDouble* block;
+    Index d, n_groups, n_matrices, room, count, n_complete;
     Index *ends, *columns, *rows;  // row t misses columns[ends[t] : ends[t + 1]]
+    Index* places;                 // where each row's covariance starts
+    Index *order, *bins;           // the rows by how many values they miss
     // Each has a line for each group, or just one where that serves for a shared whitener.
-    Lines<V> means, scales, widths, log_widths, precisions;         // of the mixture
+    Lines<V> means, scales, widths, log_widths, precisions;        // of the mixture
     Lines<V> covariances, half_log_determinants, filled, counted;  // of the tile
     Lines<V> sums;
-    V *centred, *slopes;
+    V *centred, *slopes, *determinants;
     Lines<double> square, product;
 
     static Lines<V> vectors(Scratch& scratch, Index n_lines, Index length) {
@@ -171,7 +163,8 @@ class Conditional {
             for (Index i = 0; i <= j; i++) square[j][i] = W[i * d + j] * (1 / square[d][j]);
         }
         add_products(square, d, round_up(d, GROUP), product);
-        for (Index i = 0; i < d; i++) product[i][i] += 1e-15 * double(d);  // outweighs the round-off
+        for (Index i = 0; i < d; i++)
+            product[i][i] += 1e-15 * double(d);  // outweighs the round-off
     }
 
     void store_precision(Index group, Index lane) {
@@ -185,7 +178,7 @@ class Conditional {
         }
     }
 
-    Index find_missing(const AnyDouble* block, Index n_rows) {
+    Index find_missing(Index n_rows) {
         Index found = 0, entries = 0;
         for (Index t = 0; t < n_rows; t++) {
             for (Index i = 0; i < d; i++) {
@@ -193,6 +186,7 @@ class Conditional {
                 rows[found] = t;
                 found += block[t * d + i] != block[t * d + i];
             }
+            places[t] = entries;
             entries += (found - ends[t]) * (found - ends[t]);
             if (entries > room) return t;
             ends[t + 1] = found;
@@ -200,11 +194,57 @@ class Conditional {
         return n_rows;
     }
 
-    // Inverts the symmetric m × m matrix in place by the sweep operator, working on its upper
-    // triangle. Returns the log-determinant of the inverse.
-    static INLINE V invert(V* matrix, Index m) {
+    // A counting sort. Among rows that miss equally many values, the processor predicts each loop.
+    void sort_rows() {
+        memset(bins, 0, (d + 2) * sizeof(Index));
+        for (Index t = 0; t < count; t++) bins[ends[t + 1] - ends[t] + 1]++;
+        n_complete = bins[1];
+        for (Index m = 1; m <= d; m++) bins[m] += bins[m - 1];
+        for (Index t = 0; t < count; t++) order[bins[ends[t + 1] - ends[t]]++] = t;
+    }
+
+    template <Index Value> struct Constant {
+        constexpr operator Index() const { return Value; }
+    };
+
+    // Calls function(t, m) for the m values that row t misses. A constant m unrolls its loops.
+    template <class Function> INLINE void with_size(Index t, Function function) const {
+        const Index m = ends[t + 1] - ends[t];
+        if (m == 1) function(t, Constant<1>());
+        else if (m == 2) function(t, Constant<2>());
+        else if (m == 3) function(t, Constant<3>());
+        else if (m == 4) function(t, Constant<4>());
+        else function(t, m);
+    }
+
+    static INLINE V logarithm(V x) {
+        Strip<double, 1> strip;
+        strip.part[0] = x - 1;
+        return log_one_plus(strip).part[0];
+    }
+
+    void compute_covariances(Index group) {
+        V* halves = half_log_determinants[group];
+        for (Index i = 0; i < n_complete; i++) halves[order[i]] = V{};
+        for (Index i = n_complete; i < count; i++) {
+            with_size(order[i], [&](Index t, auto m) { compute_covariance(group, t, m); });
+        }
+        for (Index i = n_complete; i < count; i++) {
+            halves[order[i]] += logarithm(determinants[order[i]]) / 2;
+        }
+    }
+
+    // Inverts the row's block of the precision by the sweep operator, on its upper triangle.
+    template <class Size> INLINE void compute_covariance(Index group, Index t, Size m) {
         constexpr Index pivots_per_logarithm = 16;  // each lies between 1e-16 and 1
-        Strip<double, 1> determinant = 1.0, log_determinant = 0.0;
+        const Index* missing = columns + ends[t];
+        V* matrix = covariances[group] + places[t];
+        V determinant = 1 - V{}, half_log = {};
+        for (Index a = 0; a < m; a++) {
+            half_log += log_widths[group][missing[a]];
+            const V* line = precisions[group] + missing[a] * d;
+            for (Index b = a; b < m; b++) matrix[a * m + b] = line[missing[b]];
+        }
         for (Index p = 0; p < m; p++) {
             V* pivot_line = matrix + p * m;
             const V inverse = 1 / pivot_line[p];
@@ -217,46 +257,53 @@ class Conditional {
             for (Index a = 0; a < p; a++) matrix[a * m + p] = pivot_line[a] * inverse;
             for (Index b = p + 1; b < m; b++) pivot_line[b] *= inverse;
             pivot_line[p] = -inverse;
-            determinant.part[0] *= inverse;
-            if (m > 1 && (p == m - 1 || (p + 1) % pivots_per_logarithm == 0)) {  // one pivot is 1
-                log_determinant = log_determinant + log_one_plus(determinant - 1.0);
-                determinant = 1.0;
+            determinant *= inverse;
+            if ((p + 1) % pivots_per_logarithm == 0) {
+                half_log += logarithm(determinant) / 2;
+                determinant = 1 - V{};
             }
         }
         for (Index a = 0; a < m; a++) {  // sweeping leaves the negative of the inverse
-            for (Index b = a; b < m; b++) matrix[b * m + a] = matrix[a * m + b] = -matrix[a * m + b];
+            for (Index b = a; b < m; b++)
+                matrix[b * m + a] = matrix[a * m + b] = -matrix[a * m + b];
         }
-        return log_determinant.part[0];
+        determinants[t] = determinant;
+        half_log_determinants[group][t] = half_log;
     }
 
-    INLINE void condition_row(Index group, const AnyDouble* row, Index t, Index m, V* covariance) {
-        const Index own = matrix_of(group), *missing = columns + ends[t], size = d;
-        const V *mean = means[group], *scale = scales[own], *precision = precisions[own];
-        V *__restrict offset = centred, *__restrict slope = slopes;
-        if (group == own) {  // later groups share the first one's covariance, if the whitener is
-            V total = {};
-            for (Index a = 0; a < m; a++) {
-                total += log_widths[own][missing[a]];
-                const V* line = precision + missing[a] * size;
-                for (Index b = a; b < m; b++) covariance[a * m + b] = line[missing[b]];
-            }
-            half_log_determinants[own][t] = total + invert(covariance, m) / 2;
+    // slopes[a] = precision[missing[a]] · centred, for `Count` values from `first`.
+    template <int Count>
+    INLINE void compute_slopes(const V* precision, const Index* missing, Index first) {
+        V totals[Count] = {};
+        for (Index i = 0; i < d; i++) {
+        UNROLLED for (int a = 0; a < Count; a++) totals[a] += precision[missing[first + a] * d + i] * centred[i];
         }
-        for (Index i = 0; i < size; i++) offset[i] = (row[i] - mean[i]) * scale[i];
-        for (Index a = 0; a < m; a++) offset[missing[a]] = V{};
-        for (Index a = 0; a < m; a++) {
-            const V* line = precision + missing[a] * size;
-            V even = size % 2 ? line[0] * offset[0] : V{}, odd = {};
-            for (Index i = size % 2; i < size; i += 2) {
-                even += line[i] * offset[i];
-                odd += line[i + 1] * offset[i + 1];
-            }
-            slope[a] = even + odd;
-        }
+        UNROLLED for (int a = 0; a < Count; a++) slopes[first + a] = totals[a];
+    }
+
+    template <class Size> INLINE void compute_means(Index group, Index t, Size m) {
+        const Index own = matrix_of(group), *missing = columns + ends[t];
+        const V *mean = means[group], *scale = scales[own], *covariance = covariances[own] + places[t];
+        const AnyDouble* row = block + t * d;
+        for (Index i = 0; i < d; i++) centred[i] = (row[i] - mean[i]) * scale[i];
+        for (Index a = 0; a < m; a++) centred[missing[a]] = V{};
+        for (Index a = 0; a + 4 <= m; a += 4) compute_slopes<4>(precisions[own], missing, a);
+        if (m % 4 == 3) compute_slopes<3>(precisions[own], missing, m - 3);
+        if (m % 4 == 2) compute_slopes<2>(precisions[own], missing, m - 2);
+        if (m % 4 == 1) compute_slopes<1>(precisions[own], missing, m - 1);
         for (Index a = 0; a < m; a++) {
             V step = {};
-            for (Index b = 0; b < m; b++) step += covariance[a * m + b] * slope[b];
+            for (Index b = 0; b < m; b++) step += covariance[a * m + b] * slopes[b];
             filled[group][ends[t] + a] = mean[missing[a]] - step * widths[own][missing[a]];
+        }
+    }
+
+    template <class Size> INLINE void add_covariance(Index group, Index t, Size m) {
+        const Index* missing = columns + ends[t];
+        const V weight = counted[group][t], *covariance = covariances[group] + places[t];
+        for (Index a = 0; a < m; a++) {
+            V* line = sums[group] + missing[a] * d;
+            for (Index b = a; b < m; b++) line[missing[b]] += weight * covariance[a * m + b];
         }
     }
 };

@@ -65,7 +65,8 @@ class Array {
     // `codes` are those of Python's struct module. Their prefixes here mean the native byte order.
     void* data(const char* codes, Index item_size) const {
         require(!is_none() && view.itemsize == item_size && PyBuffer_IsContiguous(&view, 'C'));
-        const char* code = view.format + std::strspn(view.format, PY_LITTLE_ENDIAN ? "@=^<" : "@=^>");
+        const char* code =
+            view.format + std::strspn(view.format, PY_LITTLE_ENDIAN ? "@=^<" : "@=^>");
         require(std::strlen(code) == 1 && std::strchr(codes, *code));
         return view.buf;
     }
@@ -77,7 +78,8 @@ struct ParameterArrays {
     Parameters values = {};
 
     explicit ParameterArrays(const nb::tuple& given)
-        : log_weights(given[0]), means(given[1]), whiteners(given[2]), low(given[5]), high(given[6]) {
+        : log_weights(given[0]), means(given[1]), whiteners(given[2]), low(given[5]),
+          high(given[6]) {
         const Index K = values.K = means.length(0), d = values.d = means.length(1);
         require(K > 0 && d > 0);
         values.log_weights = log_weights.doubles({K});
@@ -106,7 +108,8 @@ const Kernel* find_kernel(std::string_view name) {
     const bool has_avx512 = has_avx2;
 #else
     const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
-                            __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+                            __builtin_cpu_supports("avx512dq") &&
+                            __builtin_cpu_supports("avx512vl");
 #endif
     if (name == "avx512" && has_avx512) return &avx512;
     if (name == "avx2" && has_avx2) return &avx2;
@@ -136,7 +139,8 @@ nb::tuple moments(const char* name, nb::handle rows_, nb::handle weights_, nb::h
     const Array counts(counts_, Array::output), scaled_counts(scaled_counts_, Array::output);
     const Array first(first_, Array::output), second(second_, Array::output);
     const Index n = rows.length(0), K = parameters.values.K, d = parameters.values.d;
-    const Block block = {n, rows.doubles({n, d}), weights.is_none() ? nullptr : weights.doubles({n}),
+    const Block block = {n, rows.doubles({n, d}),
+                         weights.is_none() ? nullptr : weights.doubles({n}),
                          labels.is_none() ? nullptr : labels.indices({n})};
     AnyDouble* lines = active.is_none() ? nullptr : active.doubles({(n + TILE - 1) / TILE, K});
     Moments out = {};
@@ -168,8 +172,10 @@ void score(const char* name, nb::handle rows_, const nb::tuple& parameters_, con
     Scores scores;
     if (wanted == "log_density") scores = {Wanted::log_density, out.doubles({n}), nullptr};
     else if (wanted == "predict") scores = {Wanted::predict, nullptr, out.indices({n})};
-    else if (wanted == "responsibilities") scores = {Wanted::responsibilities, out.doubles({n, n_terms}), nullptr};
-    else if (wanted == "log_joint") scores = {Wanted::log_joint, out.doubles({n, n_terms}), nullptr};
+    else if (wanted == "responsibilities")
+        scores = {Wanted::responsibilities, out.doubles({n, n_terms}), nullptr};
+    else if (wanted == "log_joint")
+        scores = {Wanted::log_joint, out.doubles({n, n_terms}), nullptr};
     else if (wanted == "impute") scores = {Wanted::impute, out.doubles_like(rows), nullptr};
     else throw nb::value_error("There is no score of that name.");
     run_score(name, rows, parameters.values, scores);
@@ -180,7 +186,8 @@ void top_two(const char* name, nb::handle rows_, const nb::tuple& parameters_, n
     const ParameterArrays parameters(parameters_);
     const Array rows(rows_), ranks(ranks_, Array::output), logs(logs_, Array::output);
     const Index n = rows.length(0);
-    run_score(name, rows, parameters.values, {Wanted::top_two, logs.doubles({2, n}), ranks.indices({2, n})});
+    run_score(name, rows, parameters.values,
+              {Wanted::top_two, logs.doubles({2, n}), ranks.indices({2, n})});
 }
 
 // Applies `function` to each matrix of a stack (..., d, d), until it fails.
@@ -210,10 +217,10 @@ bool invert_all(nb::handle factors, nb::handle inverses) {
 
 NB_MODULE(_compiled, module) {
     module.def("instruction_sets", rgmm::instruction_sets);
-    module.def("moments", rgmm::moments, nb::arg("kernel"), nb::arg("rows"), nb::arg("weights").none(),
-               nb::arg("labels").none(), nb::arg("parameters"), nb::arg("single"),
-               nb::arg("active").none(), nb::arg("counts"), nb::arg("scaled_counts"),
-               nb::arg("first"), nb::arg("second"));
+    module.def("moments", rgmm::moments, nb::arg("kernel"), nb::arg("rows"),
+               nb::arg("weights").none(), nb::arg("labels").none(), nb::arg("parameters"),
+               nb::arg("single"), nb::arg("active").none(), nb::arg("counts"),
+               nb::arg("scaled_counts"), nb::arg("first"), nb::arg("second"));
     module.def("score", rgmm::score);
     module.def("top_two", rgmm::top_two);
     module.def("factorize", rgmm::factorize_all);

@@ -10,7 +10,7 @@ template <class T> Index count_positive(const T* weights, Index width) {
     using S = Strip<T>;
     S count = T(0);
     for (Index t = 0; t < width; t += S::size) {
-        count = count + where_less(T(0), S::load(weights + t), T(1), T(0));
+        count = count + if_less(T(0), S::load(weights + t), T(1));
     }
     return Index(sum(count));
 }

@@ -32,7 +32,8 @@ void write_log_density(EStep<double>& step, AnyDouble* out) {
     using S = Strip<double>;
     step.normalize(SCORE_CUTOFF);
     for (Index t = 0; t < step.width; t += S::size) {
-        (S::load(step.peaks + t) + log_one_plus(S::load(step.totals + t) - 1.0)).store(step.peaks + t);
+        (S::load(step.peaks + t) + log_one_plus(S::load(step.totals + t) - 1.0))
+            .store(step.peaks + t);
     }
     memcpy(out + step.start, step.peaks, step.count * sizeof(double));
 }
@@ -76,8 +77,10 @@ void write_imputed(EStep<double>& step, AnyDouble* all) {
         for (Index i = 0; i < d; i++) {
             if (rows[t * d + i] == rows[t * d + i]) continue;
             double mean = 0;
-            if (model.noise_low) mean = step.terms[K][t] * (model.noise_low[i] + model.noise_high[i]) / 2;
-            for (Index k = 0; !model.dense && k < K; k++) mean += step.terms[k][t] * model.means[k * d + i];
+            if (model.noise_low)
+                mean = step.terms[K][t] * (model.noise_low[i] + model.noise_high[i]) / 2;
+            for (Index k = 0; !model.dense && k < K; k++)
+                mean += step.terms[k][t] * model.means[k * d + i];
             out[t * d + i] = mean;
         }
     }

@@ -24,7 +24,8 @@ using Memory = std::unique_ptr<char, Free>;
 
 Memory aligned_memory(std::size_t bytes) {
     void* memory = nullptr;
-    return Memory(posix_memalign(&memory, CACHE_LINE, bytes) ? nullptr : static_cast<char*>(memory));
+    return Memory(posix_memalign(&memory, CACHE_LINE, bytes) ? nullptr
+                                                             : static_cast<char*>(memory));
 }
 
 thread_local Memory kept;

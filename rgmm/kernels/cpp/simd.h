@@ -76,6 +76,7 @@ template <class V> INLINE void write(void* to, V value) {
 
 // N vectors that act as one short array. A processor needs several to keep its units busy.
 template <class T, int N = 4> struct Strip {
+    using Bits = typename Precision<T>::Bits;
     static constexpr Index size = N * LANES<T>;
     Vector<T> part[N];
 
@@ -115,9 +116,15 @@ template <class T, int N = 4> struct Strip {
     friend INLINE Strip where_less(Strip a, Strip b, Strip yes, Strip no) {
         PARTWISE(a.part[i] < b.part[i] ? yes.part[i] : no.part[i]);
     }
-    // np.where(np.isnan(a), yes, no)
-    friend INLINE Strip where_nan(Strip a, Strip yes, Strip no) {
-        PARTWISE(a.part[i] != a.part[i] ? yes.part[i] : no.part[i]);
+    // np.where(a < b, value, 0), and the like, which are cheaper
+    friend INLINE Strip if_less(Strip a, Strip b, Strip value) {
+        PARTWISE(Vector<T>(Bits(a.part[i] < b.part[i]) & Bits(value.part[i])));
+    }
+    friend INLINE Strip if_nan(Strip a, Strip value) {
+        PARTWISE(Vector<T>(Bits(a.part[i] != a.part[i]) & Bits(value.part[i])));
+    }
+    friend INLINE Strip unless_nan(Strip a, Strip value) {
+        PARTWISE(Vector<T>(~Bits(a.part[i] != a.part[i]) & Bits(value.part[i])));
     }
     friend INLINE Strip minimum(Strip a, Strip b) { PARTWISE(smaller(a.part[i], b.part[i])); }
     friend INLINE Strip maximum(Strip a, Strip b) { PARTWISE(larger(a.part[i], b.part[i])); }
