@@ -114,7 +114,9 @@ class Fitter:
         if not (penalizer.bounds_covariances or settings.frozen) and self._is_flat(solution):
             return None
         score = mean_log_density(parameters_of(mixture), data)
-        return Fit(mixture, objective.penalizer, score, solution, start.evidence if searched else None)
+        return Fit(
+            mixture, objective.penalizer, score, solution, start.evidence if searched else None
+        )
 
     def penalizer(self, n_components: int) -> Penalizer:
         """The prior for a start that no search found."""

@@ -32,7 +32,9 @@ def solve(objective: Objective, start: Parameters, options: SolverOptions) -> So
     rough = replace(options, tol=max(options.tol, _SINGLE_TOLERANCE), report=None)
     exact = inexact is data
     fit = LocalFit(objective._replace(data=inexact), start, options if exact else rough)
-    sizes = _sizes(min(data.n_counted // _GROWTH, most), sample_size(start.kind, *start.means.shape))
+    sizes = _sizes(
+        min(data.n_counted // _GROWTH, most), sample_size(start.kind, *start.means.shape)
+    )
     if sizes and data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
         _fit_samples(fit, objective, sizes)
     solution = fit.run()

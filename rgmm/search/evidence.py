@@ -45,7 +45,9 @@ class Evidence:
         if self._choosing_k:
             # The priors were fitted to these rows, which flatters many components in a handful of
             # wide rows. This is Akaike's charge for the columns' variances, with its small-n term.
-            total -= 2 * pooled.rank * (len(rows.counts) / n + 1 / max(n - len(rows.counts) - 2, 0.5))
+            total -= (
+                2 * pooled.rank * (len(rows.counts) / n + 1 / max(n - len(rows.counts) - 2, 0.5))
+            )
         return total / n if math.isfinite(total) else -math.inf
 
     def rank(self, candidates: Sequence[Candidate]) -> np.ndarray:

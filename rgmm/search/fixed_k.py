@@ -16,6 +16,7 @@ _STEPS = 4  # of EM, between any two decisions
 _MAX_ROUNDS = 4  # of splitting and merging, at an effort of 1
 _MIN_SPLITS = 8  # in a round; beyond twice this many components, half are split
 _QUORUM = 3  # starts that must agree
+_SAME = 0.02  # of the rows, by which their counts may differ
 _SEPARATED = 0.1  # the responsibilities' entropy per row
 _SMALL = 0.25  # of an equal share of the rows
 
@@ -52,21 +53,28 @@ class FixedK:
 
     def start(self, method: StartMethod, n_components: int) -> Candidate:
         """One start, after a few steps of EM."""
-        em = self.em
-        rows = em.partition(em.starts.make(method, n_components, self.rng))
+        return self._settle(self._begin(method, n_components), method)
+
+    def _begin(self, method: StartMethod, n_components: int) -> Candidate:
+        rows = self.em.partition(self.em.starts.make(method, n_components, self.rng))
+        return self.em.run(rows, 1, tied=method.tied)
+
+    def _settle(self, candidate: Candidate, method: StartMethod) -> Candidate:
         if method.tied:
-            return em.run(em.run(rows, _STEPS - 1, tied=True), _STEPS - 1)
-        return em.run(rows, 2 * _STEPS - 2)
+            return self.em.run(self.em.run(candidate, _STEPS - 2, tied=True), _STEPS - 1)
+        return self.em.run(candidate, _STEPS + 1)
 
     def _successive_halving(
         self, methods: Sequence[StartMethod], n_components: int, rival: Candidate | None
     ) -> tuple[Candidate, bool]:
         """The winner, and whether several starts agree on it."""
-        candidates = [] if rival is None else [rival]
-        for method in methods:
-            candidates.append(self.start(method, n_components))
-            if len(candidates) == _QUORUM and self._same_separated_clusters(candidates):
-                return max(candidates, key=lambda each: round(each.log_likelihood, 3)), True
+        first, others = methods[:_QUORUM], methods[_QUORUM:]
+        candidates = [self._begin(method, n_components) for method in first]
+        if rival is None and self._same_separated_clusters(candidates):
+            return _likeliest(candidates), True
+        candidates = list(map(self._settle, candidates, first))
+        candidates += [self.start(method, n_components) for method in others]
+        candidates = candidates if rival is None else [rival, *candidates]
         while len(candidates) > 1:
             ranks = self.evidence.rank(candidates)
             order = np.argsort(-ranks, kind="stable")
@@ -77,10 +85,10 @@ class FixedK:
         return candidates[0], False
 
     def _same_separated_clusters(self, candidates: Sequence[Candidate]) -> bool:
+        """Whether a quorum has about the same counts, and few rows in doubt."""
         n, counts = self.em.n, np.sort([each.statistics.counts for each in candidates], axis=1)
-        scores, entropies = np.transpose([(c.log_likelihood, c.entropy) for c in candidates])
-        same = np.ptp(counts, axis=0).sum() < 0.02 * n and np.ptp(scores) < _SEPARATED * n
-        return bool(same and entropies.max() < _SEPARATED * n and counts.min() > 1.5)
+        same = len(counts) >= _QUORUM and np.ptp(counts, axis=0).sum() < _SAME * n
+        return same and counts.min() > 1.5 and all(c.entropy < _SEPARATED * n for c in candidates)
 
     def _split_and_merge(self, best: Candidate) -> Candidate:
         """Split components, let the halves settle, and merge back, while the evidence grows."""
@@ -103,6 +111,12 @@ class FixedK:
     def _least_share(self, candidate: Candidate) -> float:
         """The smallest component's count, as a fraction of an equal share."""
         return candidate.statistics.counts.min() * candidate.n_components / self.em.n
+
+
+def _likeliest(candidates: Sequence[Candidate]) -> Candidate:
+    """Rounding keeps round-off from choosing between two copies."""
+    scores = np.array([each.log_likelihood for each in candidates])
+    return candidates[int((scores - scores[0]).round(3).argmax())]
 
 
 def _tie(n_components: int) -> float:

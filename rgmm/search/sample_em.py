@@ -28,11 +28,19 @@ class Candidate(NamedTuple):
     parameters: Parameters
     statistics: Statistics
     log_likelihood: float
-    entropy: float  # the part of the log-likelihood that the statistics do not account for
+    second_moments: np.ndarray  # of the whitened rows
 
     @property
     def n_components(self) -> int:
         return len(self.statistics.counts)
+
+    @property
+    def entropy(self) -> float:
+        """That of the responsibilities: the log-likelihood that the statistics leave out."""
+        kind, d = self.parameters.kind, self.parameters.means.shape[1]
+        peaks = self.parameters.log_weights + kind.log_determinant(self.parameters.whiteners)
+        explained = self.statistics.counts @ (peaks - d / 2 * math.log(2 * math.pi))
+        return self.log_likelihood - explained + kind.diagonal(self.second_moments).sum() / 2
 
 
 class SampleEM:
@@ -72,17 +80,13 @@ class SampleEM:
 
     def e_step(self, parameters: Parameters, ridge: np.ndarray | None = None) -> Candidate:
         """Each value is spread over its rounding interval, so that ties earn nothing."""
-        kind, whiteners = parameters.kind, parameters.whiteners
         ridge = self.shrinkage.least_ridge if ridge is None else ridge
-        losses = (kind.column_squares(whiteners) * ridge).sum(axis=1) / 2
+        precisions = parameters.kind.column_squares(parameters.whiteners)
+        losses = (precisions @ ridge if ridge.ndim == 1 else (precisions * ridge).sum(axis=1)) / 2
         spread = parameters._replace(log_weights=parameters.log_weights - losses)
-        log_likelihood, counts, _, _, second, _ = moments = self._data.moments(spread)
+        log_likelihood, _, _, _, second, _ = moments = self._data.moments(spread)
         self._tick()
-        peaks = spread.log_weights + kind.log_determinant(whiteners)
-        peaks -= parameters.means.shape[1] / 2 * math.log(2 * math.pi)
-        explained = counts @ peaks - kind.diagonal(second).sum() / 2
-        statistics = Statistics.of(parameters, moments)
-        return Candidate(spread, statistics, log_likelihood, log_likelihood - explained)
+        return Candidate(spread, Statistics.of(parameters, moments), log_likelihood, second)
 
     def partition(self, start: Parameters) -> Statistics:
         """The statistics of the rows that each component of one of the `starts` takes."""

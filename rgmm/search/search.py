@@ -26,7 +26,7 @@ from rgmm.search.starts import DEFAULT_METHODS, StartMethod, sample_size
 
 _DECISIVE = 20.0  # in nats
 _STEPS = 10  # of EM, for a candidate to settle
-_CELL_SHARE = 0.25  # about the part of a narrow cluster's gain that its fullest cell shows
+_MIN_RARE_ROWS = 500  # among fewer, a rare cluster has too few rows to be estimated
 
 
 class Start(NamedTuple):
@@ -85,7 +85,9 @@ class Search:
     def adopt(self, parameters: Parameters) -> Start:
         """These parameters, with the prior that the evidence chooses once they have settled."""
         settled = self.em.run(self.em.e_step(parameters.as_type(parameters.kind.unshared)), _STEPS)
-        return self._start(self.em, settled.statistics, settled.entropy)._replace(parameters=parameters)
+        return self._start(self.em, settled.statistics, settled.entropy)._replace(
+            parameters=parameters
+        )
 
     @cached_property
     def em(self) -> SampleEM:
@@ -105,7 +107,9 @@ class Search:
         complete = sample.n_rows >= self.data.n_counted
         sample = without_duplicates(sample, self.scales) if self.choose_k else sample
         whole = sample if complete else self.data
-        return SampleEM(sample, whole, self.template, self.scales, self.reg_covar, self.tick, self.choose_k)
+        return SampleEM(
+            sample, whole, self.template, self.scales, self.reg_covar, self.tick, self.choose_k
+        )
 
     def _separated(self) -> Start | None:
         """The start for wide rows whose clusters are plain to see, if they are."""
@@ -117,7 +121,9 @@ class Search:
             return None
         # With no row in doubt, the M-step under the final prior is the final fit.
         penalizer = Evidence(self.em).penalizer(rows)
-        start = m_step(rows._replace(scatters=template.kind.pool(rows.scatters)), penalizer, template)
+        start = m_step(
+            rows._replace(scatters=template.kind.pool(rows.scatters)), penalizer, template
+        )
         if len(narrow.far_rows(self.data, self._sample, start)):
             return None
         return Start(start, penalizer.times(self._unit(self.em)))
@@ -128,7 +134,11 @@ class Search:
         fixed_k = FixedK(em, Evidence(em), self._methods, self.effort, self.rng)
         evidence = Evidence(em, choosing_k=True) if self.choose_k else fixed_k.evidence
         best = choose_k(fixed_k, evidence, size) if self.choose_k else fixed_k.run(size)
-        found = self._add_narrow(evidence, best) if self.effort and size > 1 else None
+        found = (
+            self._add_narrow(evidence, best)
+            if self.effort and size > 1 and self._sample.n_rows >= _MIN_RARE_ROWS
+            else None
+        )
         return found or (em, best)
 
     def _add_narrow(self, evidence: Evidence, best: Candidate) -> tuple[SampleEM, Candidate] | None:
@@ -141,7 +151,7 @@ class Search:
         if not excess:
             return None
         full = best.n_components == size  # then a merge must make room
-        if full and excess * self.em.n < _CELL_SHARE * (Merger(evidence, best).merge(1) - _DECISIVE):
+        if full and excess * self.em.n < Merger(evidence, best).merge(1) - _DECISIVE / 2:
             return None
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)

@@ -17,7 +17,9 @@ _GAP = 0.25  # the least margin between a row's two nearest centres, over its cl
 _IN_GAP = 0.04  # of a cluster may have less; one that was cut in two has over three times as many
 
 
-def separated_clusters(em: SampleEM, n_components: int, rng: np.random.Generator) -> Statistics | None:
+def separated_clusters(
+    em: SampleEM, n_components: int, rng: np.random.Generator
+) -> Statistics | None:
     """The statistics of k-means' clusters, if empty space parts each from all the others."""
     sample = em.sample
     if sample.n_features < max(_MIN_COLUMNS, 2 * n_components) or np.isnan(sample.rows.min()):
@@ -26,7 +28,9 @@ def separated_clusters(em: SampleEM, n_components: int, rng: np.random.Generator
     weights = sample.relative_weights()
     for _ in range(_ATTEMPTS):
         centres = kmeans.seed(points, weights, n_components, rng, spread=True)
-        distances = cdist(points, kmeans.lloyd(points, weights, centres, _LLOYD_STEPS), "sqeuclidean")
+        distances = cdist(
+            points, kmeans.lloyd(points, weights, centres, _LLOYD_STEPS), "sqeuclidean"
+        )
         labels = distances.argmin(axis=1)
         smallest = np.bincount(labels, minlength=n_components).min()
         if smallest >= _MIN_MEMBERS and _has_gaps(distances, labels):
