@@ -29,7 +29,7 @@ from rgmm.model.covariance_types import covariance_type_named
 from rgmm.model.frozen import Frozen, count_parameters
 from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density, score_table
-from rgmm.model.training import training_data
+from rgmm.model.training import check_model_size, check_row_count, training_data
 from rgmm.prior import Prior
 from rgmm.support.options import RandomState
 
@@ -140,31 +140,38 @@ class BaseMixture(DensityMixin, BaseEstimator):
             y: Ignored, as in scikit-learn.
             labels: Each row's component where it is known, and -1 elsewhere.
         """
-        state, cautions = self._fitted(X, sample_weight, labels)
+        settings = self._fit_settings(labelled=labels is not None)
+        data = self._training_data(settings, X, sample_weight, labels, continued=self._is_warm())
+        state, cautions = self._fitted(settings, X, data)
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
         self.__dict__ = state
         return self
 
+    def _is_warm(self) -> bool:
+        return bool(self.warm_start) and self.__sklearn_is_fitted__()
+
+    def _fit_settings(self, *, labelled: bool) -> Settings:
+        settings = Settings.checked(self, labelled=labelled)
+        if self._is_warm():
+            return replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
+        return settings
+
     def _fitted(
         self,
+        settings: Settings,
         X: TableLike,
-        sample_weight: ArrayLike | None,
-        labels: ArrayLike | None,
+        data: Data,
         watch: Callable[[str], None] | None = None,
     ) -> tuple[dict[str, object], list[Warning]]:
-        """The state after a fit, and what to warn of."""
-        settings = Settings.checked(self, labelled=labels is not None)
-        if warm := settings.warm_start and self.__sklearn_is_fitted__():
-            settings = replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
-        data = self._training_data(settings, X, sample_weight, labels, continued=warm)
+        """The state after a fit to `data`, which are the rows of `X`, and what to warn of."""
         if data.n_rows < 2:
             raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
         with numerics(), Progress(settings, watch) as progress:
             fitter = Fitter(settings, data, progress)
-            fit = fitter.run(self._previous(settings, data) if warm else None)
+            fit = fitter.run(self._previous(settings, data) if self._is_warm() else None)
             cautions = list(diagnose(settings, fit, data, fitter.scales))
-        costs, stream = fit.solution.costs, Stream.after(settings, data, fit)
+        costs, stream = fit.solution.costs, Stream.after(settings, data, fitter.scales, fit)
         report = {
             "converged_": fit.solution.converged,
             "n_iter_": fit.solution.n_iter,
@@ -184,7 +191,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """Learn from one batch of any size, by Riemannian SGD.
 
         Without a `half_life`, the stream must be shuffled. Its first rows are held, to search them
-        for a start, and then dropped. After `fit`, the stream continues from the fitted model.
+        for a start, and then dropped. So are later rows that the model does not explain, to search
+        again. After `fit`, the stream continues from the fitted model.
         """
         settings, before = Settings.checked(self, labelled=labels is not None), None
         if started := self.__sklearn_is_fitted__():
@@ -194,11 +202,15 @@ class BaseMixture(DensityMixin, BaseEstimator):
             settings, X, sample_weight, labels, continued=started, partial=True
         )
         earlier = self._remembered()
+        if not data.total:
+            if started:
+                self._stream = earlier.without_weight(settings, data.n_rows).to_dict()
+            return self
         with numerics(), Progress(settings) as progress:
             parameters, stream = earlier.learn(settings, before, data, progress)
             mixture = mixture_of(parameters, None)
             score = mean_log_density(parameters_of(mixture), data)
-        if stream.held is None and (earlier.held is not None or not started):  # K is now final
+        if stream.held is None and (earlier.held is not None or not started):  # the warm-up is over
             for caution in about_bound(settings, parameters):
                 warnings.warn(caution, stacklevel=2)
         n_iter = vars(self).get("n_iter_", 0) + 1
@@ -223,7 +235,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         return size
 
     def _remembered(self) -> Stream:
-        return Stream(**vars(self).get("_stream", {}))
+        return Stream.from_dict(vars(self).get("_stream", {}))
 
     def _training_data(
         self,
@@ -245,13 +257,15 @@ class BaseMixture(DensityMixin, BaseEstimator):
             sample_weight,
             labels,
             any_length=partial or settings.choose_k,
+            any_weight=partial,
             option="max_components" if settings.choose_k else "n_components",
         )
 
     def _previous(self, settings: Settings, data: Data) -> Previous:
         stream, parameters = self._remembered(), self._parameters()
         penalizer = stream.kept_penalizer(settings, parameters)
-        if stream.n_rows != data.n_rows or stream.fingerprint != mean_log_density(parameters, data):
+        same_size = stream.n_rows == data.n_counted
+        if not (same_size and stream.fingerprint == mean_log_density(parameters, data)):
             penalizer = None
         return Previous(parameters, penalizer, stream.searched)
 
@@ -280,7 +294,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         if not settings.frozen:  # the arrays are exactly the mixture's
             reading = reading._replace(parameters=parameters_of(mixture))
         reading = reading.with_parameters(state, settings.kind)
-        return {**state, "_reading": reading, "_stream": stream._asdict()}
+        return {**state, "_reading": reading, "_stream": stream.to_dict()}
 
     def _parameters(self) -> Parameters:
         """The model that the fitted attributes describe now."""
@@ -290,6 +304,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         reading = own.get("_reading", _UNREAD).renewed(own)
         reading = reading.with_parameters(own, covariance_type_named(self.covariance_type))
         self._reading = reading  # replaced in one step, for threads
+        assert reading.parameters is not None
         return reading.parameters
 
     def _table(self, X: TableLike) -> tuple[Table, Columns, Parameters]:
@@ -410,18 +425,24 @@ class BaseMixture(DensityMixin, BaseEstimator):
             state["_stream"] = streaming.migrated(state["_stream"], version)
         if "_source" in state or (version == 1 and COVARIANCES in state):
             source, type_name = state.pop("_source", COVARIANCES), state.pop("_fitted_type", None)
-            state["_reading"] = Reading.of(state, source, type_name)
+            reading = Reading.of(state, source, type_name)
+            if version < 3 and (settings := state.get("_stream", {}).get("settings")):
+                reading = reading._replace(type_name=settings[2])
+            state["_reading"] = reading
         super().__setstate__(state)
 
 
 def fit_quietly(
-    model: BaseMixture,
-    X: TableLike,
-    sample_weight: ArrayLike | None,
-    watch: Callable[[str], None],
+    model: BaseMixture, X: TableLike, data: Data, watch: Callable[[str], None]
 ) -> list[Warning]:
-    """Fit, and return the warnings about the answer. Catching warnings would not be thread-safe."""
-    model.__dict__, cautions = model._fitted(X, sample_weight, None, watch)  # noqa: SLF001
+    """Fit to the checked rows of `X`, and return the warnings about the answer.
+
+    Catching warnings would not be thread-safe.
+    """
+    settings = Settings.checked(model)
+    check_model_size(settings.kind, settings.n_components, data.n_features, "the candidates")
+    check_row_count(data, settings.n_components)
+    model.__dict__, cautions = model._fitted(settings, X, data, watch)  # noqa: SLF001
     for caution in cautions:
         if type(caution) is not UserWarning:
             warnings.warn(caution, stacklevel=3)

@@ -203,13 +203,16 @@ class Mixture:
         """
         check_flag("as_frame", as_frame)
         pandas = require("pandas", extra="dev", package="pandas") if as_frame else None
+        if as_frame and is_dask(X) and hasattr(X, "iloc"):
+            X = X.compute()  # once, since Dask may order the rows and the index anew each time
         filled, own = np.asarray(self._score("impute", X, "marginalize", None)), column_names(X)
         if own and self._names and own != self._names:
             filled = filled[:, naming.positions(own, self._names, self.n_features)]
         if pandas is None:
             return filled
-        index = (X.index.compute() if is_dask(X) else X.index) if hasattr(X, "iloc") else None
-        return pandas.DataFrame(filled, index, getattr(X, "columns", self._names), copy=False)
+        if hasattr(X, "iloc"):
+            return pandas.DataFrame(filled, X.index, X.columns, copy=False)
+        return pandas.DataFrame(filled, columns=own or self._names, copy=False)
 
     def sample(
         self, n_samples: int = 1, *, random_state: RandomState = None
@@ -398,8 +401,8 @@ def parameters_of(mixture: Mixture, kind: CovarianceType | None = None) -> Param
     if kind is not None and kind is not own:
         # Two diagonal types need no d × d array between them.
         stack = mixture.covariances if kind.dense or own.dense else mixture._stack
-        changes = {"covariances": checks.compact(kind, stack), "covariance_type": kind.name}
-        mixture = Mixture(**mixture._stored()._asdict() | changes)
+        stored = mixture._stored()._replace(covariances=checks.compact(kind, stack))
+        mixture = Mixture(**stored._replace(covariance_type=kind.name)._asdict())
     return mixture._parameters
 
 

@@ -16,8 +16,10 @@ from tqdm import tqdm
 from rgmm.base import fit_quietly
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
 from rgmm.data.columns import allows_missing
+from rgmm.data.validation import reweighted
 from rgmm.estimator import GaussianMixture
 from rgmm.fitting.fit import estimator_generator
+from rgmm.kernels import warn_if_uncompiled
 from rgmm.mixture import parameters_of
 from rgmm.model.covariance_types import covariance_type_named
 from rgmm.model.frozen import Frozen, count_parameters
@@ -110,11 +112,15 @@ def select_n_components(
         raise ValueError("held_out_fraction applies only to criterion='held-out'.")
     columns = Columns(column_names(X), allows_missing(options.get("missing", "raise")))
     table = as_table(X, missing=columns.missing)
-    data = checked_data(table, columns, options.get("n_jobs"), sample_weight)
+    # Only rows with weights keep their order when Dask computes them again, as a split needs.
+    unit_weights = criterion == "held-out" and sample_weight is None
+    weights = 1.0 if unit_weights else sample_weight
+    data = checked_data(table, columns, options.get("n_jobs"), weights)
+    data = reweighted(data, None) if unit_weights else data
+    warn_if_uncompiled(data.n_rows * kinds[0].row_work(sizes[-1], data.n_features))
     if criterion == "held-out":
-        training, testing = _split(
-            data, 0.2 if held_out_fraction is None else held_out_fraction, random_state
-        )
+        fraction = 0.2 if held_out_fraction is None else held_out_fraction
+        training, testing = _split(data, fraction, random_state)
 
     plan = [(kind.name, size) for kind in kinds for size in sizes]
     rows: list[dict[str, object]] = []
@@ -125,12 +131,12 @@ def select_n_components(
             settings = {"covariance_type": name, "random_state": random_state, **options}
             watch = partial(_show_step, bar, f"K={size} {name}", itertools.count(1))
             model = GaussianMixture(size, **settings)
-            messages = fit_quietly(model, X, sample_weight, watch)
+            messages = fit_quietly(model, X, data, watch)
             row: dict[str, Any] = {"covariance_type": name} if several else {}
             row |= _describe(model, data)
             if criterion == "held-out":
                 fit_quietly(trained := GaussianMixture(size, **settings), X, training, watch)
-                row["held-out"] = trained.score(X, sample_weight=testing)
+                row["held-out"] = mean_log_density(parameters_of(trained.mixture_), testing)
             rows.insert(0, row)
             loss = row[criterion] * (-1 if criterion == "held-out" else 1)
             if best is None or loss <= best[0]:
@@ -166,8 +172,8 @@ def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
     }
 
 
-def _split(data: Data, fraction: float, random_state: RandomState) -> tuple[np.ndarray, np.ndarray]:
-    """Training and test weights. Rows are left out by a weight of 0, so X is never copied."""
+def _split(data: Data, fraction: float, random_state: RandomState) -> tuple[Data, Data]:
+    """Training and test rows. Rows are left out by a weight of 0, so X is never copied."""
     if not check_number("held_out_fraction", fraction, positive=True) < 1:
         raise ValueError(f"held_out_fraction must lie between 0 and 1; got {fraction!r}.")
     weights = np.ones(data.n_rows) if data.weights is None else data.weights
@@ -175,7 +181,7 @@ def _split(data: Data, fraction: float, random_state: RandomState) -> tuple[np.n
     testing = np.zeros(data.n_rows)
     left_out = counted[: max(round(fraction * len(counted)), 1)]
     testing[left_out] = weights[left_out]
-    return weights - testing, testing
+    return reweighted(data, weights - testing), reweighted(data, testing)
 
 
 def _ranking(table: dict[str, np.ndarray], criterion: str) -> np.ndarray:

@@ -21,9 +21,14 @@ def is_dask(X: TableLike) -> bool:
     return hasattr(X, "__dask_graph__") and not hasattr(type(X), "dims")
 
 
+def is_arrow(X: TableLike) -> bool:
+    """Whether it is an Arrow table or record batch, whose `columns` are values and not names."""
+    return hasattr(type(X), "column_names")
+
+
 def column_names(X: TableLike) -> tuple[str, ...] | None:
     """As in scikit-learn, a frame has names only if all are strings."""
-    names = tuple(getattr(X, "columns", ()))
+    names = tuple(X.column_names if is_arrow(X) else getattr(X, "columns", ()))
     return tuple(map(str, names)) if names and all(isinstance(n, str) for n in names) else None
 
 
@@ -37,6 +42,8 @@ def as_table(X: TableLike, *, missing: bool = False, columns: Columns = _UNNAMED
     dtypes = list(getattr(X, "dtypes", ())) if hasattr(X, "columns") else []
     if any(getattr(dtype, "kind", "") in ("m", "M") for dtype in dtypes):
         raise ValueError(_DATES)
+    if any(getattr(dtype, "kind", "") == "c" for dtype in dtypes):
+        raise ValueError("Complex data not supported. Give each part a column of its own.")
     if is_dask(X):
         from rgmm.data import distributed
 

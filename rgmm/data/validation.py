@@ -23,29 +23,39 @@ def checked_data(
     n_jobs: int | None,
     sample_weight: ArrayLike | None = None,
     labels: ArrayLike | None = None,
+    *,
+    any_weight: bool = False,
 ) -> Data:
-    n_threads, d = count_threads(n_jobs), table.shape[1]
+    """The rows with their weights and labels. With `any_weight`, all weights may be 0."""
+    context = Context(count_threads(n_jobs), columns)
     if is_dask(table):
         from rgmm.data import distributed
 
-        blocks, lengths = distributed.split(table)
-        n_rows = sum(lengths)
+        source, (sample_weight, labels) = distributed.read(table, [sample_weight, labels])
+        n_rows = sum(source.lengths)
     else:
         n_rows = len(table)
     if not n_rows:
         raise ValueError("X has no rows. Give at least one.")
     weights, known = check_sample_weight(sample_weight, n_rows), _check_labels(labels, n_rows)
-    context = Context(n_threads, columns)
+    if not (weights is None or any_weight or weights.any()):
+        raise ValueError("sample_weight is zero for all rows. Give some row a positive weight.")
     data: Data
     if is_dask(table):
-        blocks = distributed.attach(blocks, lengths, d, weights, known)
-        data = distributed.DaskData(blocks, lengths, d, weights, known, 1.0, context)
+        data = source.with_values(weights, known, context)
     else:
         if table.size <= _MAX_CONVERTED_VALUES and not _is_mapped(table):
             table = np.ascontiguousarray(table, dtype=float)  # once, instead of in every pass
         data = LocalData(Block(table, weights, known), 1.0, context)
     data.check_values()
     return data
+
+
+def reweighted(data: Data, weights: np.ndarray | None) -> Data:
+    """The same rows under other weights. They are not copied."""
+    if isinstance(data, LocalData):
+        return LocalData(data.block._replace(weights=weights), data.scale, data.context)
+    return data.take(np.arange(data.n_rows), weights, data.scale)
 
 
 def map_rows(
@@ -92,9 +102,7 @@ def check_sample_weight(sample_weight: ArrayLike | None, n_rows: int) -> np.ndar
         raise ValueError(
             f"sample_weight is {weights[row]} at row {row}. Use finite weights of at least 0."
         )
-    if not weights.any():
-        raise ValueError("sample_weight is zero for all rows. Give some row a positive weight.")
-    if not 1e-100 < weights.max() < 1e100:
+    if weights.any() and not 1e-100 < weights.max() < 1e100:
         raise ValueError(
             f"The largest sample_weight is {weights.max():g}. Rescale the weights to lie nearer 1."
         )

@@ -4,10 +4,14 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import polygamma
 
 from rgmm.data import Data
 from rgmm.fitting.local_fit import checked
+from rgmm.kernels import Block
+from rgmm.model.densities import StudentT
 from rgmm.model.parameters import Parameters
+from rgmm.model.scoring import mean_log_density
 from rgmm.model.statistics import Statistics, m_step
 from rgmm.problem import Objective, evaluate
 
@@ -15,6 +19,7 @@ _MAX_STEPS, _MAX_FADING_STEPS = 8, 64  # in one batch
 _MEMORY_GROWTH = 0.6  # steps then shrink as t^-0.6; at 1/t, early errors would fade too slowly
 _FORGOTTEN = 40  # half-lives, after which a row has 1e-12 of its weight
 _UNTHINNED = 2  # half-lives
+_LIGHTEST_TAILS, _HEAVIEST_TAILS, _MAX_TAIL_STEP = 1e-3, 1.0, 0.1  # all in 1 / ν
 
 
 def step(parameters: Parameters, objective: Objective, memory: float) -> Parameters:
@@ -43,23 +48,56 @@ def _expected_statistics(parameters: Parameters, n: float, added: np.ndarray) ->
     return Statistics(counts, counts, parameters.means, scatters, noise_count)
 
 
-def average(parameters: Parameters, objective: Objective, n_before: int, unit: int) -> Parameters:
-    """Learn from a batch that follows `n_before` rows. `unit` rows are enough for one step."""
+def remembered_rows(n_before: int, n_rows: int, unit: int) -> float:
+    """How many of the rows before a batch still count, when it has brought them to `n_rows`."""
+    return min(n_before, unit * (n_rows / unit) ** _MEMORY_GROWTH)
+
+
+def steps(parameters: Parameters, objective: Objective, memory: float, unit: int) -> Parameters:
+    """One step, or several on a large batch. `unit` rows are enough for one."""
     batch = objective.data
-    n_rows = n_before + batch.n_rows
-    remembered = min(n_before, unit * (n_rows / unit) ** _MEMORY_GROWTH)
-    n_steps = min(max(batch.n_rows // (2 * unit), 1), _MAX_STEPS)
+    n_steps = min(max(batch.n_counted // (2 * unit), 1), _MAX_STEPS)
     for first in range(n_steps):
         part = _rows(batch, np.arange(first, batch.n_rows, n_steps))
-        parameters = step(
-            parameters, objective._replace(data=part), objective.n * remembered / n_rows
-        )
+        parameters = step(parameters, objective._replace(data=part), memory)
     return parameters
 
 
-def stretches(batch: Data, half_life: float) -> Iterator[Data]:
+def step_degrees_of_freedom(parameters: Parameters, batch: Data, memory: float) -> Parameters:
+    """A step of Fisher scoring in 1 / ν, as long as the batch's share of the weight."""
+    tails = max(1 / parameters.density.degrees_of_freedom, _LIGHTEST_TAILS)
+    lighter, heavier = (
+        mean_log_density(parameters._replace(density=StudentT(1 / (tails + change))), batch)
+        for change in (-1e-5, 1e-5)
+    )
+    nu, d = 1 / tails, batch.n_features
+    # The information about ν is from Lange, Little and Taylor (1989), appendix B.
+    information = (polygamma(1, nu / 2) - polygamma(1, (nu + d) / 2)) / 4
+    information -= d * (nu + d + 4) / (2 * nu * (nu + d) * (nu + d + 2))
+    change = (heavier - lighter) / 2e-5 / (nu**4 * information)
+    change = np.clip(change * batch.total / (memory + batch.total), -_MAX_TAIL_STEP, _MAX_TAIL_STEP)
+    tails = float(np.clip(tails + change, _LIGHTEST_TAILS, _HEAVIEST_TAILS))
+    return parameters._replace(density=StudentT(1 / tails))
+
+
+def with_wider_noise(parameters: Parameters, batch: Data) -> Parameters:
+    """The mixture whose noise component, if it has one, covers this batch too."""
+    if not (noise := parameters.noise):
+        return parameters
+    (corners,) = batch.fold(_corners, work=batch.n_features)
+    low, high = np.fmin.reduce([noise.low, *corners]), np.fmax.reduce([noise.high, *corners])
+    return parameters._replace(noise=noise._replace(low=low, high=high))
+
+
+def _corners(block: Block) -> tuple[list[np.ndarray]]:
+    rows = block.rows if block.weights is None else block.rows[block.weights > 0]
+    return ([np.fmin.reduce(rows), np.fmax.reduce(rows)] if len(rows) else [],)
+
+
+def stretches(batch: Data, half_life: float | None) -> Iterator[Data]:
     """The batch in order, in parts short enough for the model to follow a drift within it."""
-    n_parts = min(math.ceil(2 * batch.n_rows / half_life), _MAX_FADING_STEPS, batch.n_rows)
+    wanted = math.ceil(2 * batch.n_rows / half_life) if half_life else 1
+    n_parts = min(wanted, _MAX_FADING_STEPS, batch.n_rows)
     return (_rows(batch, indices) for indices in np.array_split(np.arange(batch.n_rows), n_parts))
 
 

@@ -1,54 +1,79 @@
 """What an estimator remembers between batches, and how its first rows become a start."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rgmm.data import Data, LocalData
-from rgmm.data.base import joined
-from rgmm.fitting import drift, stream_steps
-from rgmm.fitting.fit import Fit, Fitter
+from rgmm.data.base import Context
+from rgmm.data.scales import Scales
+from rgmm.fitting import revision, stream_steps
+from rgmm.fitting.fit import Fit, Fitter, Previous
 from rgmm.fitting.initial_parameters import continued
 from rgmm.fitting.progress import Progress
+from rgmm.fitting.revision import Unlearned, Window
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
-from rgmm.mixture import mixture_of, parameters_of
+from rgmm.mixture import Mixture, mixture_of, parameters_of
 from rgmm.model.covariance_types import covariance_type_named
 from rgmm.model.parameters import Parameters
 from rgmm.model.penalizer import Penalizer
 from rgmm.problem import Objective
 
-_REFIT_GROWTH = 2
-_CHEAP_FIT = 10_000  # rows times components
+_CHEAP_FIT, _FULL_SEARCH = 10_000, 500_000  # rows times components
+_CHEAP_GROWTH, _COSTLY_GROWTH = 2, 8  # of the held rows, between two fits of them
 _START_TOLERANCE, _INTERIM_ITERATIONS = 1e-3, 5  # the stream does the rest
 _ROWS_FOR_SCALES = 100
+_MAX_DRAWS, _MAX_SAMPLE, _MAX_WINDOW = 8, 16, 64  # in lengths of the warm-up
+_DECISIVE = 5  # times the rows that a component needs; a search on fewer is tried again
+_MAX_PAUSE = 4  # in half-lives
+_EMPTIED = 0.1  # of an equal share of the weight
 
 
 class Stream(NamedTuple):
-    """It is pickled as a dict of plain values."""
+    """The state of `partial_fit`, beside the parameters."""
 
-    n_rows: int = 0
-    total: float = 0.0  # the rows' weight
+    n_rows: int = 0  # that had any weight
+    total: float = 0.0  # their weight
     penalizer: dict[str, Any] | None = None
     settings: tuple = ()  # the options behind the penalizer
     held: np.ndarray | None = None  # the first rows, with their weights and labels as last columns
-    n_searched: int = 0
+    n_searched: int = 0  # `n_rows` when the held rows were last fitted
     searched: bool = False  # whether the penalizer came from the search
-    recent: np.ndarray | None = None  # as `held`: the latest rows, while a component is empty
     fingerprint: float | None = None  # the score of the last `fit`, to know its rows again
     faded_total: float | None = None  # what a half-life has left of `total`
+    classes: tuple[int, ...] = ()  # the components that labels have named
+    unlearned: Unlearned | None = None
+    window: Window | None = None
+    paused_until: float = 0  # `n_rows`, before which far rows are not set aside
 
     @classmethod
-    def after(cls, settings: Settings, data: Data, fit: Fit) -> "Stream":
+    def after(cls, settings: Settings, data: Data, scales: Scales, fit: Fit) -> "Stream":
         return cls(
-            data.n_rows,
+            data.n_counted,
             data.total,
             fit.penalizer._asdict(),
             _key(settings),
-            n_searched=data.n_rows,
+            n_searched=data.n_counted,
             searched=fit.evidence is not None,
             fingerprint=fit.score,
+            classes=_classes((), data),
+            unlearned=Unlearned.of(data, scales),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, so that a pickle names none of these classes."""
+        nested = {"unlearned": self.unlearned, "window": self.window}
+        return self._asdict() | {name: part and part._asdict() for name, part in nested.items()}
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "Stream":
+        unlearned, window = state.get("unlearned"), state.get("window")
+        return cls(**state)._replace(
+            unlearned=Unlearned(**unlearned) if unlearned else None,
+            window=Window(**window) if window else None,
         )
 
     def kept_penalizer(self, settings: Settings, parameters: Parameters) -> Penalizer | None:
@@ -63,19 +88,32 @@ class Stream(NamedTuple):
     def learn(
         self, settings: Settings, parameters: Parameters | None, batch: Data, progress: Progress
     ) -> tuple[Parameters, "Stream"]:
-        n_rows, enough = self.n_rows + batch.n_rows, _warm_up_rows(settings, batch.n_features)
-        held, complete = None, n_rows >= enough
-        if self.held is not None or (parameters is None and not complete):
-            held = _hold(self.held, batch, 16 * enough)
-        due = held is not None and (complete or n_rows >= _REFIT_GROWTH * self.n_searched)
-        if parameters is not None and not due:
-            settings = replace(settings, n_components=len(parameters.means), choose_k=False)
+        """The parameters and the state after a batch that has some weight."""
+        if parameters is not None and self.held is None:
+            return _go_on(self, settings, parameters, batch, progress)
+        n_rows, enough = self.n_rows + batch.n_counted, _warm_up_rows(settings, batch.n_features)
+        complete, held, data = n_rows >= enough, None, batch
+        if self.held is not None or not complete:
+            held = revision.stacked(_sample(batch, enough))
+            held = held if self.held is None else np.vstack([self.held, held])
+        if settings.prior is None and not complete:  # on so few rows, a component would collapse
+            settings = replace(settings, prior="auto")
+        growth = _CHEAP_GROWTH if _is_cheap(settings, self.n_searched) else _COSTLY_GROWTH
+        if parameters is not None and not complete and n_rows < growth * self.n_searched:
             return _go_on(self._replace(held=held), settings, parameters, batch, progress)
-        data = batch if held is None else _as_data(held, batch)
+        if held is not None:
+            data = revision.unstacked(held, batch.context)
         parameters, stream = _begin(settings, data, progress, complete)
         return parameters, stream._replace(
             n_rows=n_rows, n_searched=n_rows, held=None if complete else held
         )
+
+    def without_weight(self, settings: Settings, n_rows: int) -> "Stream":
+        """The state after rows of weight 0, which only count towards a half-life."""
+        if not (settings.half_life and self.n_rows):
+            return self
+        faded = _memory(self, settings, 0) * 0.5 ** (n_rows / settings.half_life)
+        return self._replace(faded_total=faded)
 
 
 def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -86,6 +124,8 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
             state["held"] = np.column_stack([held, np.full(len(held), -1)])
         prior, reg_covar = state["settings"]
         state["settings"] = prior, reg_covar or 0.0, "full"
+    if version < 3:
+        state.pop("recent", None)  # rows for an emptied component, which are gathered anew
     if version < 3 and state["penalizer"]:  # it held a square root of the prior's scale
         state["penalizer"] = penalizer = dict(state["penalizer"])
         penalizer["scale"] = covariance_type_named(state["settings"][2]).gram(penalizer.pop("root"))
@@ -97,17 +137,18 @@ def _begin(
     settings: Settings, data: Data, progress: Progress, complete: bool
 ) -> tuple[Parameters, Stream]:
     """Fit the first rows. Until they are `complete`, a rough fit will do."""
-    settings = replace(settings, tol=max(settings.tol, _START_TOLERANCE))
-    if not complete and settings.n_components * data.n_rows > _CHEAP_FIT:
+    settings = replace(_affordable(settings, data), tol=max(settings.tol, _START_TOLERANCE))
+    if not (complete or _is_cheap(settings, data.n_rows)):
         max_iter = min(settings.max_iter, _INTERIM_ITERATIONS)
         settings = replace(settings, search_effort=0, max_iter=max_iter)
     searched = data
     if half_life := settings.half_life:
         # The search would count every light row as evidence. Labels are too scarce to thin out.
         searched = stream_steps.faded(data, half_life, thinned=data.labels is None)
-    fit = Fitter(settings, searched, progress, partial=True).run()
+    fitter = Fitter(settings, searched, progress, partial=True)
+    fit = fitter.run()
     parameters = parameters_of(fit.mixture)
-    stream = Stream.after(settings, data, fit)._replace(fingerprint=None)
+    stream = Stream.after(settings, data, fitter.scales, fit)._replace(fingerprint=None)
     if not half_life:
         return parameters, stream
     data = stream_steps.faded(data, half_life)
@@ -120,57 +161,156 @@ def _begin(
 def _go_on(
     stream: Stream, settings: Settings, parameters: Parameters, batch: Data, progress: Progress
 ) -> tuple[Parameters, Stream]:
-    unit = _warm_up_rows(settings, batch.n_features)
+    """Learn from a batch by SGD, and search again if rows that were set aside call for it."""
+    fixed = replace(settings, n_components=len(parameters.means), choose_k=False)
+    enough = _warm_up_rows(fixed, batch.n_features)
     if not stream.n_rows:  # a model assembled by hand is worth as much as a start
-        stream = stream._replace(n_rows=unit, total=unit * batch.total / batch.n_rows)
+        stream = stream._replace(n_rows=enough, total=enough * batch.total / batch.n_counted)
     penalizer = stream.kept_penalizer(settings, parameters)
-    penalizer = penalizer or _new_penalizer(settings, parameters, batch, progress)
-    objective = Objective(batch, penalizer, stream.total + batch.total, settings.frozen)
+    penalizer = penalizer or _new_penalizer(fixed, parameters, batch, progress)
     noise = parameters.noise if settings.noise else None
     if settings.noise and not noise:
-        noise = Fitter(settings, batch, progress, partial=True).search.template.noise
-    parameters = continued(parameters, settings, noise)
-    if settings.half_life is None:
-        parameters = stream_steps.average(parameters, objective, stream.n_rows, unit)
-        stream = stream._replace(faded_total=None, recent=None)
-    else:
-        parameters, stream = _fade(stream, settings, parameters, objective, progress)
-    return parameters, stream._replace(
-        n_rows=stream.n_rows + batch.n_rows,
-        total=objective.n,
+        noise = Fitter(fixed, batch, progress, partial=True).search.template.noise
+    parameters = continued(parameters, fixed, noise)
+    stream = _without_stale_parts(stream, parameters)._replace(
         penalizer=penalizer._asdict(),
         settings=_key(settings),
         fingerprint=None,
+        classes=_classes(stream.classes, batch),
     )
+    for part in stream_steps.stretches(batch, settings.half_life):
+        if not part.total:
+            stream = stream.without_weight(settings, part.n_rows)
+            continue
+        if stream.held is None:
+            stream = _set_aside(stream, settings, parameters, _sample(part, enough), enough)
+        parameters, stream = _descend(stream, settings, parameters, part, enough)
+        if stream.window and stream.window.is_ready(settings.kind, enough, stream.unlearned):
+            parameters, stream = _revise(
+                stream, settings, parameters, part.context, enough, progress
+            )
+    return parameters, stream
 
 
-def _fade(
+def _descend(
+    stream: Stream, settings: Settings, parameters: Parameters, batch: Data, enough: int
+) -> tuple[Parameters, Stream]:
+    """The steps of SGD on one batch, or on one stretch of it under a half-life."""
+    assert stream.penalizer
+    penalizer = Penalizer(**stream.penalizer)
+    n_rows, total = stream.n_rows + batch.n_counted, stream.total + batch.total
+    parameters = stream_steps.with_wider_noise(parameters, batch)
+    if half_life := settings.half_life:
+        memory = _memory(stream, settings, enough) * 0.5 ** (batch.n_rows / half_life)
+        batch = stream_steps.faded(batch, half_life)
+        objective = Objective(batch, penalizer, memory + batch.total, settings.frozen)
+        parameters = stream_steps.step(parameters, objective, memory)
+    else:
+        memory = total * stream_steps.remembered_rows(stream.n_rows, n_rows, enough) / n_rows
+        objective = Objective(batch, penalizer, total, settings.frozen)
+        parameters = stream_steps.steps(parameters, objective, memory, enough)
+    if settings.learns_degrees_of_freedom:
+        parameters = stream_steps.step_degrees_of_freedom(parameters, batch, memory)
+    faded_total = objective.n if half_life else None
+    return parameters, stream._replace(n_rows=n_rows, total=total, faded_total=faded_total)
+
+
+def _set_aside(
+    stream: Stream, settings: Settings, parameters: Parameters, batch: LocalData, enough: int
+) -> Stream:
+    """Keep the rows that are far from the model, or that bring values of an unlearned column."""
+    window = stream.window
+    if window and window.n_rows > _MAX_WINDOW * enough:  # its few rows were only outliers
+        window = None
+    chosen = np.zeros(batch.n_rows, bool)
+    paused = stream.n_rows < max(stream.paused_until, _least_pause(parameters, enough))
+    if settings.n_components > 1 and not paused:
+        # The present model may have stretched a component over the new rows already.
+        model = parameters_of(Mixture(**window.model)) if window else parameters
+        chosen = revision.are_far(batch, model) | _has_emptied(stream, settings, parameters)
+    if stream.unlearned:
+        chosen |= stream.unlearned.new_values(batch.rows).any(axis=1)
+    if not (window or chosen.any()):
+        return stream._replace(window=None)
+    lines = revision.stacked(batch)
+    if window is None:
+        memory = _memory(stream, settings, enough)
+        window = Window(mixture_of(parameters, None).__getstate__(), memory, lines[:0])
+    window = window._replace(
+        memory=window.memory * 0.5 ** (batch.n_rows / (settings.half_life or math.inf)),
+        rows=np.vstack([window.rows, lines[chosen]]),
+        n_rows=window.n_rows + batch.n_rows,
+        total=window.total + batch.total,
+    )
+    return stream._replace(window=window)
+
+
+def _revise(
     stream: Stream,
     settings: Settings,
     parameters: Parameters,
-    objective: Objective,
+    context: Context,
+    enough: int,
     progress: Progress,
 ) -> tuple[Parameters, Stream]:
-    half_life, total, recent = settings.half_life, stream.faded_total, stream.recent
-    assert half_life
-    if total is None:
-        total = stream.total * stream_steps.remaining_share(stream.n_rows, half_life)
-    enough = _warm_up_rows(settings, objective.data.n_features)
-    for part in stream_steps.stretches(objective.data, half_life):
-        total = memory = total * 0.5 ** (part.n_rows / half_life)
-        if not part.total:
-            continue
-        fresh = stream_steps.faded(part, half_life)
-        total += fresh.total
-        parameters = stream_steps.step(parameters, objective._replace(data=fresh, n=total), memory)
-        # A component that labels name is its class's, however rare that is for now.
-        if part.labels is not None or not drift.has_emptied(parameters, settings.frozen):
-            recent = None
-        elif len(recent := _hold(recent, part, enough)) >= enough:
-            search = Fitter(settings, _as_data(recent, part), progress, partial=True).search
-            parameters, recent = drift.reseed(parameters, search, settings.frozen), None
-            parameters = continued(parameters, settings, parameters.noise)
-    return parameters, stream._replace(faded_total=total, recent=recent)
+    """Search with the rows that were set aside, and drop them once that is decided."""
+    window, unlearned, d = stream.window, stream.unlearned, parameters.means.shape[1]
+    assert window and stream.penalizer
+    n_draws = max(enough, min(_MAX_DRAWS * enough, _FULL_SEARCH // len(parameters.means)))
+    lines = revision.stand_in(window, unlearned, stream.classes, n_draws)
+    data, new_columns = revision.unstacked(lines, context), np.zeros(d, bool)
+    if unlearned:
+        new_columns = unlearned.new_values(window.rows[:, :-2]).any(axis=0)
+        unlearned = unlearned.after(window.rows[:, :-2])
+    stream = stream._replace(window=None, unlearned=unlearned)
+    present = Previous(parameters, Penalizer(**stream.penalizer), searched=True)
+    try:
+        fit = revision.better_fit(_affordable(settings, data), data, present, new_columns, progress)
+    except (ValueError, OverflowError):  # a component collapsed, but the present model stands
+        fit = None
+    if fit is None and len(window.rows) < _DECISIVE * settings.kind.rows_needed(d):
+        retry = window._replace(n_searches=window.n_searches + 1)  # with twice as many rows
+        return parameters, stream._replace(window=retry)
+    if fit is None:  # pauses grow with the stream, so that outliers cause few searches
+        pause = min(stream.n_rows, _MAX_PAUSE * (settings.half_life or math.inf))
+        pause = max(pause, _least_pause(parameters, enough))
+        return parameters, stream._replace(paused_until=stream.n_rows + pause)
+    paused_until = stream.n_rows + _least_pause(parameters, enough)
+    stream = stream._replace(penalizer=fit.penalizer._asdict(), paused_until=paused_until)
+    return parameters_of(fit.mixture), stream
+
+
+def _least_pause(parameters: Parameters, enough: int) -> int:
+    """The rows between two large searches, so that searching takes a small part of the time."""
+    return enough * min(len(parameters.means) * enough // _FULL_SEARCH, _MAX_WINDOW)
+
+
+def _has_emptied(stream: Stream, settings: Settings, parameters: Parameters) -> bool:
+    """Whether a half-life has left a component free to move. Any rows may then be its cluster."""
+    free = parameters.weights * len(parameters.means) < _EMPTIED
+    free &= ~np.isin(np.arange(len(free)), stream.classes)
+    if frozen := settings.frozen:
+        free &= ~(frozen.weights | frozen.means)
+    return bool(settings.half_life and free.any())
+
+
+def _without_stale_parts(stream: Stream, parameters: Parameters) -> Stream:
+    """The state without what it says of components or columns that were dropped by hand."""
+    if stream.window and stream.window.model["means"].shape != parameters.means.shape:
+        stream = stream._replace(window=None)
+    if stream.unlearned and len(stream.unlearned.n_values) != parameters.means.shape[1]:
+        stream = stream._replace(unlearned=None)
+    return stream
+
+
+def _memory(stream: Stream, settings: Settings, enough: int) -> float:
+    """The weight with which the rows so far stand against the next."""
+    n_rows = stream.n_rows
+    if not settings.half_life:
+        return stream.total * stream_steps.remembered_rows(n_rows, n_rows, enough) / n_rows
+    if stream.faded_total is None:
+        return stream.total * stream_steps.remaining_share(n_rows, settings.half_life)
+    return stream.faded_total
 
 
 def _new_penalizer(
@@ -185,15 +325,26 @@ def _new_penalizer(
     return Fitter(settings, batch, progress, partial=True).penalizer(len(parameters.means))
 
 
-def _hold(held: np.ndarray | None, batch: Data, limit: int) -> np.ndarray:
-    """The held rows and this batch, or a sample of it if it is large."""
-    block = batch.sample(limit, np.random.default_rng(0)).weighted_block()
-    lines = np.c_[block.rows, block.weights, block.labels]
-    return lines if held is None else np.vstack([held, lines])
+def _sample(batch: Data, enough: int) -> LocalData:
+    """The rows that have weight, or a sample of them if the batch is large."""
+    return batch.sample(_MAX_SAMPLE * enough, np.random.default_rng(0))
 
 
-def _as_data(lines: np.ndarray, batch: Data) -> LocalData:
-    return joined(batch.context, Block(lines[:, :-2], lines[:, -2], lines[:, -1].astype(np.intp)))
+def _classes(known: tuple[int, ...], data: Data) -> tuple[int, ...]:
+    if data.labels is None:
+        return known
+    return tuple(sorted({*known, *np.unique(data.labels).tolist()} - {-1}))
+
+
+def _affordable(settings: Settings, data: Data) -> Settings:
+    """The settings with less effort for a large search, which would hold up the stream."""
+    n_rows = min(data.n_rows, _warm_up_rows(settings, data.n_features))
+    share = min(_FULL_SEARCH / (settings.n_components * n_rows), 1)
+    return replace(settings, search_effort=share * settings.search_effort)
+
+
+def _is_cheap(settings: Settings, n_rows: int) -> bool:
+    return settings.n_components * n_rows <= _CHEAP_FIT
 
 
 def _warm_up_rows(settings: Settings, d: int) -> int:

@@ -8,6 +8,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 
 from rgmm.data import TableLike, column_names
+from rgmm.data.tables import is_arrow
 from rgmm.support.options import check_unmasked
 
 Names: TypeAlias = tuple[str, ...] | None
@@ -64,7 +65,7 @@ def _matched(name: str, X: TableLike, own: Names, names: Sequence[str]) -> Table
             f"{_listing.repr(list(names))}. Select or rename the columns, or pass "
             f"{name}.to_numpy() to match them by position."
         )
-    return X[list(names)]
+    return X.select(list(names)) if is_arrow(X) else X[list(names)]
 
 
 def _as_list(value: object) -> list[object]:

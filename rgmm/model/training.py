@@ -1,5 +1,7 @@
 """Checking that a table can train a mixture of a given size."""
 
+import sys
+
 from numpy.typing import ArrayLike
 
 from rgmm.data import Columns, Data, Table, checked_data
@@ -18,29 +20,39 @@ def training_data(
     labels: ArrayLike | None = None,
     *,
     any_length: bool = False,
+    any_weight: bool = False,
     option: str = "n_components",
 ) -> Data:
     """The checked rows. With `any_length`, as in a batch, they may be fewer than the components.
 
-    `option` is the argument that set the number of components.
+    With `any_weight`, all may have weight 0. `option` is the argument that set the size.
     """
     d = table.shape[1]
-    check_memory(
-        kind.memory(n_components, d),
-        f"Fitting {n_components} components with {kind.name} covariances in {d} dimensions",
-        f"Lower {option}, or use a simpler covariance_type or fewer columns, as after PCA.",
-    )
-    data = checked_data(table, columns, n_jobs, sample_weight, labels)
+    check_model_size(kind, n_components, d, option)
+    data = checked_data(table, columns, n_jobs, sample_weight, labels, any_weight=any_weight)
     warn_if_uncompiled(data.n_rows * kind.row_work(n_components, d))
-    if data.n_counted < n_components and not any_length:
-        raise ValueError(
-            f"n_components={n_components} needs at least as many rows, but X has "
-            f"n_samples={data.n_counted}{'' if data.weights is None else ' with positive weight'}. "
-            "Use fewer components or more rows."
-        )
+    if not any_length:
+        check_row_count(data, n_components)
     if data.labels is not None and data.labels.max() >= n_components:
         raise ValueError(
             f"labels is {data.labels.max()} at row {data.labels.argmax()}, but the components are "
             f"numbered 0 to {n_components - 1}. Raise n_components, or number the classes from 0."
         )
     return data
+
+
+def check_model_size(kind: CovarianceType, n_components: int, d: int, option: str) -> None:
+    check_memory(
+        min(kind.memory(n_components, d), sys.float_info.max),
+        f"Fitting {n_components} components with {kind.name} covariances in {d} dimensions",
+        f"Lower {option}, or use a simpler covariance_type or fewer columns, as after PCA.",
+    )
+
+
+def check_row_count(data: Data, n_components: int) -> None:
+    if data.n_counted < n_components:
+        raise ValueError(
+            f"n_components={n_components} needs at least as many rows, but X has "
+            f"n_samples={data.n_counted}{'' if data.weights is None else ' with positive weight'}. "
+            "Use fewer components or more rows."
+        )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rgmm
 from rgmm import GaussianMixture
 from rgmm.data import distributed
-from tests.helpers import assert_same_mixture, draw
+from tests.helpers import TYPES, assert_same_mixture, draw, with_holes
 
 da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
@@ -77,6 +77,27 @@ def test_a_filtered_dataframe_with_weights_gives_the_local_fit(client):
     assert list(a.feature_names_in_) == list("abc")
     assert_same_mixture(a.mixture_, b.mixture_, 1e-9)
     assert_array_equal(a.predict(lazy).compute(), b.predict(frame))
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_missing_values_of_each_type_give_the_local_fit(client, kind):
+    rows = with_holes(X[::100])
+    options = {"covariance_type": kind, "missing": "marginalize", "random_state": 0, "tol": 1e-3}
+    a, b = (GaussianMixture(2, **options).fit(t) for t in (da.from_array(rows, (200, 3)), rows))
+    assert_same_mixture(a.mixture_, b.mixture_, 1e-7)
+
+
+@pytest.mark.parametrize("as_arrays", [False, True])
+def test_weights_and_labels_follow_a_sorted_frame(client, as_arrays):
+    rows = X[::100]
+    frame = pd.DataFrame(rows, columns=list("abc")).assign(key=np.arange(400) % 9)
+    frame = frame.assign(weight=1 + 3 * (frame.a > 0), label=1 * (frame.b > frame.b.median()))
+    lazy = dd.from_pandas(frame, npartitions=3).sort_values("key")
+    parts = [lazy[list("abc")], lazy.weight, lazy.label]
+    table, weights, labels = (part.to_dask_array() if as_arrays else part for part in parts)
+    a = GaussianMixture(2, random_state=0).fit(table, sample_weight=weights, labels=labels)
+    b = GaussianMixture(2, random_state=0).fit(rows, sample_weight=frame.weight, labels=frame.label)
+    assert_allclose(a.means_, b.means_, atol=1e-6)
 
 
 def test_sgd_and_the_hessian_run_on_the_workers(client, monkeypatch):
