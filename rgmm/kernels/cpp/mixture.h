@@ -155,12 +155,14 @@ template <class T> struct Mixture {
         const Index K = model.K, d = model.d, size = model.dense ? triangle_size(d) : d;
         means = {empty<T>(scratch, K * d), d};
         for (Index k = 0; k < K; k++) {
-            for (Index i = 0; i < d; i++) means[k][i] = T(units.apply<T>(model.means[k * d + i], i));
+            for (Index i = 0; i < d; i++)
+                means[k][i] = T(units.apply<T>(model.means[k * d + i], i));
         }
         whiteners = {empty<T>(scratch, model.n_whiteners * size), size};
         for (Index k = 0; k < model.n_whiteners; k++) {
             if (model.dense) pack_whitener(model.whitener(k), d, units.gain, whiteners[k]);
-            else for (Index i = 0; i < d; i++) whiteners[k][i] = T(diagonal(model, units, k, i));
+            else
+                for (Index i = 0; i < d; i++) whiteners[k][i] = T(diagonal(model, units, k, i));
         }
         if (model.shared_reach <= Precision<T>::max_shared_reach) {
             shared_means = {empty<T>(scratch, K * d), d};

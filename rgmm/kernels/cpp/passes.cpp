@@ -23,7 +23,8 @@ double mean_weight(const Block& block) {
     return mean > 0 && mean < INF ? mean : 1;
 }
 
-// Lists the components that the rows from `start` to `end` visit, and clears their line of `active`.
+// Lists the components that the rows from `start` to `end` visit, and clears their line of
+// `active`.
 void list_active(const Block& block, Index start, Index end, Index K, AnyDouble* active,
                  Components& components) {
     bool any = false;

@@ -18,7 +18,8 @@ template <class T> struct Lines {
         values = empty<T>(scratch, n_lines * stride);
     }
     INLINE T* operator[](Index i) const { return values + i * stride; }
-    INLINE Lines from(Index i) const { return {(*this)[i], stride}; }
+    INLINE Lines from(Index i) const { return {(*this)[i], stride}; }  // lines[i:]
+    INLINE Lines at(Index t) const { return {values + t, stride}; }    // lines[:, t:]
 };
 
 // The coordinates (x − centre) · gain, in which float32 is accurate. Float64 takes x as it is.
@@ -42,34 +43,52 @@ void transpose_plainly(const AnyDouble* __restrict rows, Index count, Index d,
     }
 }
 
-// Transposes the leading rows in squares of 4 × 4, and returns how many rows that was.
 #ifdef __AVX2__
+// Transposes 4 rows of the columns from i.
+INLINE void transpose_piece(const AnyDouble* rows, Index d, Index i, Standardization,
+                            Lines<double> x) {
+    UNROLLED for (int j = 0; j < 4; j += 2) {
+        const AnyDouble* at = rows + i + j;
+        const __m256d even = _mm256_set_m128d(read<__m128d>(at + 2 * d), read<__m128d>(at));
+        const __m256d odd = _mm256_set_m128d(read<__m128d>(at + 3 * d), read<__m128d>(at + d));
+        write(x[i + j], _mm256_unpacklo_pd(even, odd));
+        write(x[i + j + 1], _mm256_unpackhi_pd(even, odd));
+    }
+}
+
+// Standardizes, rounds and transposes 8 rows of the 4 columns from i.
+INLINE void transpose_piece(const AnyDouble* rows, Index d, Index i, Standardization units, Lines<float> x) {
+    const __m256d centre = read<__m256d>(units.centre + i), gain = read<__m256d>(units.gain + i);
+    const auto rounded = [&](int t) {
+        return _mm256_cvtpd_ps((read<__m256d>(rows + t * d + i) - centre) * gain);
+    };
+    __m256 row[4];  // row t in the lower half, and row t + 4 in the upper
+    UNROLLED for (int t = 0; t < 4; t++) row[t] = _mm256_set_m128(rounded(t + 4), rounded(t));
+    const __m256 left[2] = {_mm256_unpacklo_ps(row[0], row[1]), _mm256_unpacklo_ps(row[2], row[3])};
+    const __m256 right[2] = {_mm256_unpackhi_ps(row[0], row[1]), _mm256_unpackhi_ps(row[2], row[3])};
+    write(x[i], _mm256_shuffle_ps(left[0], left[1], 0x44));
+    write(x[i + 1], _mm256_shuffle_ps(left[0], left[1], 0xee));
+    write(x[i + 2], _mm256_shuffle_ps(right[0], right[1], 0x44));
+    write(x[i + 3], _mm256_shuffle_ps(right[0], right[1], 0xee));
+}
+
+// Transposes as many rows as fill whole cache lines of x, and returns their number.
 template <class T>
-Index transpose_squares(const AnyDouble* rows, Index count, Index d, Standardization units,
-                        Lines<T> x) {
-    const Index whole = d < 4 ? 0 : count / 4 * 4;
-    for (Index t = 0; t < whole; t += 4) {
+Index transpose_pieces(const AnyDouble* rows, Index count, Index d, Standardization units, Lines<T> x) {
+    constexpr Index step = CACHE_LINE / sizeof(T), half = step / 2;
+    const Index whole = count / step * step;
+    for (Index t = 0; t < whole; t += step) {
         for (Index next = 0; next < d; next += 4) {
-            const Index first = smaller(next, d - 4);  // the last square overlaps its neighbour
-            UNROLLED for (Index i = first; i < first + 4; i += 2) {
-                const AnyDouble* at = rows + t * d + i;
-                const __m256d even = _mm256_set_m128d(read<__m128d>(at + 2 * d), read<__m128d>(at));
-                const __m256d odd =
-                    _mm256_set_m128d(read<__m128d>(at + 3 * d), read<__m128d>(at + d));
-                const __m256d pair[2] = {units.apply<T>(_mm256_unpacklo_pd(even, odd), i),
-                                         units.apply<T>(_mm256_unpackhi_pd(even, odd), i + 1)};
-                UNROLLED for (int j = 0; j < 2; j++) {
-                    if constexpr (IS_SINGLE<T>) write(x[i + j] + t, _mm256_cvtpd_ps(pair[j]));
-                    else write(x[i + j] + t, pair[j]);
-                }
-            }
+            const Index i = smaller(next, d - 4);  // the last piece overlaps its neighbour
+            transpose_piece(rows + t * d, d, i, units, x.at(t));
+            transpose_piece(rows + (t + half) * d, d, i, units, x.at(t + half));
         }
     }
     return whole;
 }
 #else
 template <class T>
-Index transpose_squares(const AnyDouble*, Index, Index, Standardization, Lines<T>) {
+Index transpose_pieces(const AnyDouble*, Index, Index, Standardization, Lines<T>) {
     return 0;
 }
 #endif
@@ -80,8 +99,8 @@ NOINLINE void transpose(const AnyDouble* rows, Index count, Index d, Standardiza
     if (d == 1) return transpose_plainly<1>(rows, count, d, units, x);
     if (d == 2) return transpose_plainly<2>(rows, count, d, units, x);
     if (d == 3) return transpose_plainly<3>(rows, count, d, units, x);
-    const Index done = transpose_squares(rows, count, d, units, x);
-    transpose_plainly<0>(rows + done * d, count - done, d, units, Lines<T>(x[0] + done, x.stride));
+    const Index done = transpose_pieces(rows, count, d, units, x);
+    transpose_plainly<0>(rows + done * d, count - done, d, units, x.at(done));
 }
 
 // Σ x² over a tile, which is NaN if and only if a value is missing.
