@@ -22,7 +22,7 @@ from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
 from rgmm.mixture import Mixture
 from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.densities import GAUSSIAN
+from rgmm.model.densities import GAUSSIAN, StudentT
 from rgmm.model.frozen import count_parameters
 from rgmm.model.parameters import Parameters
 from rgmm.model.penalizer import Penalizer
@@ -31,6 +31,7 @@ from rgmm.model.scoring import mean_log_density
 _FAR = 1e-5  # the chance that a Gaussian's own row counts as far from it
 _SPARE_ROWS = 3  # set aside beyond those that a component needs, before a search
 _MIN_VALUES = 100  # from which a column counts as learned
+_LIGHT_TAILS = StudentT(100.0)
 _MIN_GAIN = 10.0  # in nats, beyond BIC's charge, since a search returns the best of many tries
 
 
@@ -87,7 +88,8 @@ class Window(NamedTuple):
 
 def stacked(data: LocalData) -> np.ndarray:
     """The rows, with their weights and labels as two last columns."""
-    return np.column_stack(data.weighted_block())
+    rows, weights, labels = data.weighted_block()
+    return np.c_[rows, weights, labels]
 
 
 def unstacked(lines: np.ndarray, context: Context) -> LocalData:
@@ -118,10 +120,11 @@ def stand_in(
     size = int(np.clip(weight * window.n_rows / window.total, 1, max_draws))
     rows, components = model.sample(size, random_state=window.n_rows)
     if unlearned:
-        blank = unlearned.mask & (unlearned.new_values(aside[:, :-2]).sum(axis=0) >= 1)
-        blank |= unlearned.n_values < 2
-        rows[:, blank] = np.nan
-        rows[: int(size * others / weight), blank] = unlearned.constants[blank]
+        # The model knows nothing of these columns, and their past must not outvote new values.
+        arrived = unlearned.new_values(aside[:, :-2]).any(axis=0)
+        unknown = arrived | (unlearned.n_values < 2)
+        rows[:, unknown] = unlearned.constants[unknown]
+        rows[int(size * others / weight) :, arrived] = np.nan
     # A component that labels name stays its class's, however rare that is for now.
     named = [label for label in classes if label < model.n_components]
     absent = np.setdiff1d(named, np.append(components, aside[:, -1])).astype(int)
@@ -146,6 +149,8 @@ def better_fit(
     n_components = len(parameters.means)
     n_parameters = count_parameters(parameters, settings.frozen)
     margin = (_MIN_GAIN + n_parameters / n_components * math.log(data.size) / 2) / data.size
+    if settings.learns_degrees_of_freedom:  # a search with heavy tails overlooks a small group
+        settings = replace(settings, density=_LIGHT_TAILS)
     best, score = None, -math.inf
     for size in range(n_components, min(n_components + 1, settings.n_components) + 1):
         fixed = replace(settings, n_components=size, choose_k=False)

@@ -222,7 +222,7 @@ def _set_aside(
     window = stream.window
     if window and window.n_rows > _MAX_WINDOW * enough:  # its few rows were only outliers
         window = None
-    chosen = np.zeros(batch.n_rows, bool)
+    chosen: np.ndarray = np.zeros(batch.n_rows, bool)
     paused = stream.n_rows < max(stream.paused_until, _least_pause(parameters, enough))
     if settings.n_components > 1 and not paused:
         # The present model may have stretched a component over the new rows already.
@@ -256,14 +256,15 @@ def _revise(
     """Search with the rows that were set aside, and drop them once that is decided."""
     window, unlearned, d = stream.window, stream.unlearned, parameters.means.shape[1]
     assert window and stream.penalizer
+    present = Previous(parameters, Penalizer(**stream.penalizer), searched=True)
     n_draws = max(enough, min(_MAX_DRAWS * enough, _FULL_SEARCH // len(parameters.means)))
     lines = revision.stand_in(window, unlearned, stream.classes, n_draws)
-    data, new_columns = revision.unstacked(lines, context), np.zeros(d, bool)
+    data = revision.unstacked(lines, context)
+    new_columns: np.ndarray = np.zeros(d, bool)
     if unlearned:
         new_columns = unlearned.new_values(window.rows[:, :-2]).any(axis=0)
         unlearned = unlearned.after(window.rows[:, :-2])
     stream = stream._replace(window=None, unlearned=unlearned)
-    present = Previous(parameters, Penalizer(**stream.penalizer), searched=True)
     try:
         fit = revision.better_fit(_affordable(settings, data), data, present, new_columns, progress)
     except (ValueError, OverflowError):  # a component collapsed, but the present model stands

@@ -111,6 +111,12 @@ def test_a_rare_group_that_comes_late_gets_a_component(kind, k):
     assert len(pickle.dumps(fit)) < 5000
 
 
+def test_heavy_tails_do_not_hide_a_rare_group():
+    rows, classes = with_a_rare_group()
+    fit = stream(StudentMixture(3, random_state=0), rows, 300)
+    assert adjusted_rand_score(classes, fit.predict(rows)) == 1
+
+
 def test_classes_keep_their_components_when_a_rare_group_comes():
     rows, classes = with_a_rare_group()
     labels = np.where((np.arange(len(rows)) < 40) & (classes < 2), 2 - classes, -1)
