@@ -262,7 +262,7 @@ def _revise(
     data = revision.unstacked(lines, context)
     new_columns: np.ndarray = np.zeros(d, bool)
     if unlearned:
-        new_columns = unlearned.new_values(window.rows[:, :-2]).any(axis=0)
+        new_columns = unlearned.new_values(window.rows[:, :-2]).sum(axis=0) > 0
         unlearned = unlearned.after(window.rows[:, :-2])
     stream = stream._replace(window=None, unlearned=unlearned)
     try:
