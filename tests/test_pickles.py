@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from rgmm import GaussianMixture
+from rgmm import GaussianMixture, Mixture
 from tests.fitting.cases import assert_same_fit, blobs, each_type
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -70,6 +70,32 @@ def test_streams_of_format_2_go_on_from_where_they_stopped(name):
     for _ in range(20):  # past the end of any rows that are held
         model.partial_fit(rows, labels=stored["labels"])
     assert model.score(rows) > np.mean(stored["next_scores"])
+
+
+@pytest.mark.parametrize("name", ["plain", "noise", "student", "holding", "revising"])
+def test_estimators_of_format_3_go_on_from_where_they_stopped(name):
+    stored = load("estimators-3")[name]
+    model, rows = stored["model"], np.array(stored["rows"])
+    assert_allclose(model.score_samples(rows), stored["scores"], rtol=1e-9)
+    assert_allclose(model.partial_fit(rows).score_samples(rows), stored["next_scores"], rtol=1e-5)
+    for _ in range(20):  # past the end of any rows that are held or set aside
+        model.partial_fit(rows)
+    assert model.score(rows) > np.mean(stored["next_scores"])
+    assert len(pickle.dumps(model)) < 5000
+
+
+def test_a_saved_mixture_of_version_3():
+    mixture = Mixture.load(Path(__file__).parent / "fixtures" / "mixture-3.npz")
+    assert mixture == Mixture(
+        [0.5, 0.375],
+        [[0, 1], [4, -2]],
+        [[2, 0.5], [0.5, 1]],
+        covariance_type="tied",
+        degrees_of_freedom=4.5,
+        noise_weight=0.125,
+        noise_bounds=[[-8, -6], [12, 6]],
+    )
+    assert (mixture.covariance_type, mixture.feature_names) == ("tied", ("höhe", "b"))
 
 
 @each_type
