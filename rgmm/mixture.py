@@ -296,7 +296,7 @@ class Mixture:
         """A fitted `sklearn.mixture.GaussianMixture` with these parameters."""
         from sklearn.mixture import GaussianMixture
 
-        if self.degrees_of_freedom < math.inf or self._parameters.noise:
+        if not self._parameters.is_plain:
             raise ValueError(
                 "scikit-learn has neither Student's t nor a noise component, so it cannot hold "
                 "this mixture. Use the Mixture's own methods, or fit a plain GaussianMixture."

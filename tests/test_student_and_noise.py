@@ -266,12 +266,8 @@ def test_bic_counts_the_noise_weight_and_learned_degrees_of_freedom(estimator, n
     assert fitted.bic(X) == pytest.approx(expected)
 
 
-# With fewer rows than columns, weighted and repeated rows reach different optima with noise.
-KNOWN = {"check_sample_weight_equivalence_on_dense_data": "the optima differ"}
-
-
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [rgmm.StudentMixture(), rgmm.GaussianMixture(noise=True)])
 def test_scikit_learns_checks_pass(estimator):
-    results = check_estimator(estimator, expected_failed_checks=KNOWN if estimator.noise else None)
+    results = check_estimator(estimator)
     assert sum(result["status"] == "passed" for result in results) > 30

@@ -18,6 +18,7 @@ from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.fitting.subsampling import solve
 from rgmm.mixture import Mixture, mixture_of, parameters_of
+from rgmm.model.densities import GAUSSIAN
 from rgmm.model.noise import initial_noise
 from rgmm.model.parameters import Parameters
 from rgmm.model.penalizer import Penalizer
@@ -30,6 +31,8 @@ from rgmm.support.options import RandomState, make_generator
 
 _SAME_EVIDENCE = 0.01  # in nats per row: a search ends before its winner has converged
 _MAX_INFLATION = 4  # the default prior's variances, over those that a component ends with
+_MIN_GROUP = 10  # rows
+_ROUGH, _ROUGH_ITERATIONS = 1e-3, 20  # the limits of a fit that only compares two starts
 _RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
 _TAIL_ROWS, _TAIL_ROUNDS, _SAME_TAILS = 2**15, 8, 2e-3  # for learning ν; the last is in 1 / ν
 
@@ -147,7 +150,30 @@ class Fitter:
                 yield from map(Start, initial_parameters.given_starts(settings, search))
             else:
                 earlier = previous.parameters if previous else None
-                yield search.run(earlier) if searching else search.single()
+                yield self._searched(earlier) if searching else search.single()
+
+    def _searched(self, earlier: Parameters | None) -> Start:
+        """The search's start. A model with room for strays also tries that of a plain mixture.
+
+        Its own search may take a small group for strays. The likelihood then decides.
+        """
+        settings, template, data = self._settings, self.search.template, self._data
+        start = self.search.run(earlier)
+        if template.is_plain or settings.choose_k or not settings.search_effort:
+            return start
+        plain = template._replace(density=GAUSSIAN).with_noise(None)
+        rival = replace(self.search, template=plain).run(earlier)
+        if rival.parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
+            return start
+        parameters = rival.parameters._replace(density=template.density).with_noise(template.noise)
+        options = SolverOptions("auto", _ROUGH, _ROUGH_ITERATIONS, self._rng, self._progress.tick)
+
+        def score(each: Start) -> float:
+            assert each.penalizer
+            rough = solve(Objective(data, each.penalizer, data.total), each.parameters, options)
+            return mean_log_density(rough.parameters, data)
+
+        return max(start, rival._replace(parameters=parameters), key=score)
 
     def _solve(self, objective: Objective, start: Parameters) -> Solution:
         """Run the solver, and take turns with ν if that is to be learned."""

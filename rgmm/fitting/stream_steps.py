@@ -8,8 +8,8 @@ from scipy.special import polygamma
 
 from rgmm.data import Data
 from rgmm.fitting.local_fit import checked
-from rgmm.kernels import Block
 from rgmm.model.densities import StudentT
+from rgmm.model.noise import bounding_box
 from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density
 from rgmm.model.statistics import Statistics, m_step
@@ -84,14 +84,8 @@ def with_wider_noise(parameters: Parameters, batch: Data) -> Parameters:
     """The mixture whose noise component, if it has one, covers this batch too."""
     if not (noise := parameters.noise):
         return parameters
-    (corners,) = batch.fold(_corners, work=batch.n_features)
-    low, high = np.fmin.reduce([noise.low, *corners]), np.fmax.reduce([noise.high, *corners])
+    low, high = bounding_box(batch, noise.low, noise.high)
     return parameters._replace(noise=noise._replace(low=low, high=high))
-
-
-def _corners(block: Block) -> tuple[list[np.ndarray]]:
-    rows = block.rows if block.weights is None else block.rows[block.weights > 0]
-    return ([np.fmin.reduce(rows), np.fmax.reduce(rows)] if len(rows) else [],)
 
 
 def stretches(batch: Data, half_life: float | None) -> Iterator[Data]:

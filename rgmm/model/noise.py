@@ -14,11 +14,16 @@ _INITIAL_WEIGHT = 0.05
 
 def initial_noise(data: Data, scales: Scales) -> Noise:
     """A noise component on the bounding box of the rows that have weight."""
-    (corners,) = data.fold(_corners, work=data.n_features)
-    low, high = np.fmin.reduce([*corners, scales.centre]), np.fmax.reduce([*corners, scales.centre])
+    low, high = bounding_box(data, scales.centre, scales.centre)
     # Each value stands for its rounding interval, so a constant column has a width too.
     margins = np.sqrt(3 * scales.rounding_variances)
     return Noise(math.log(_INITIAL_WEIGHT), low - margins, high + margins)
+
+
+def bounding_box(data: Data, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the least box that holds this one and all rows that have weight."""
+    (corners,) = data.fold(_corners, work=data.n_features)
+    return np.fmin.reduce([low, *corners]), np.fmax.reduce([high, *corners])
 
 
 def _corners(block: Block) -> tuple[list[np.ndarray]]:

@@ -50,6 +50,11 @@ class Parameters(NamedTuple):
         return self.kind.inflate(self.kind.gram(self.factors))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the mixture has no room for stray rows: Gaussian components, and no noise."""
+        return self.density == GAUSSIAN and not self.noise
+
+    @property
     def row_work(self) -> int:
         return self.kind.row_work(*self.means.shape)
 

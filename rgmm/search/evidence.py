@@ -54,7 +54,7 @@ class Evidence:
         """The same for several, allowing for heavy tails, and rounded so that copies tie."""
         scores = np.array([self.of(each.statistics, each.entropy) for each in candidates])
         if self._heavy_tails is None:  # the first leader decides for the whole search
-            self._heavy_tails = self._tail_gain(candidates[scores.argmax()]) > _HEAVY_TAILS
+            self._heavy_tails = self._tail_gain(candidates[int(scores.argmax())]) > _HEAVY_TAILS
         if self._heavy_tails:
             scores += [self._tail_gain(candidate) for candidate in candidates]
         return scores.round(6)

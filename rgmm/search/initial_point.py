@@ -39,9 +39,9 @@ def initial_parameters(
         return min(map(em.estimate, partitions), key=lambda each: em_step(others, each)[0])
     # On heavy tails, k-means spends components on a few outliers, so other starts must compete.
     evidence = Evidence(em)
-    best = max(partitions, key=lambda rows: evidence.of(rows, 0.0))
+    rival = max(partitions, key=lambda rows: evidence.of(rows, 0.0))
     best = FixedK(em, evidence, DEFAULT_METHODS, 1, rng).run(
-        n_components, em.run(best, _RIVAL_STEPS)
+        n_components, em.run(rival, _RIVAL_STEPS)
     )
     start = parameters = em.estimate(best.statistics)
     sample, before = data.sample(_GROWTH * size, rng), np.inf

@@ -11,11 +11,13 @@ def seed(
     points: np.ndarray, weights: np.ndarray, n_centres: int, rng: np.random.Generator, spread: bool
 ) -> np.ndarray:
     """Centres among the points: by greedy k-means++ if `spread`, or else at random."""
-    squares, chosen = np.einsum("ni,ni->n", points, points), []
+    squares, chosen = np.einsum("ni,ni->n", points, points), list[int]()
     doubled, gaps, odds = -2 * points.T, np.full(len(points), np.inf), weights
     for draws in rng.random((n_centres, 2 + int(math.log(n_centres)))):
         ends = odds.cumsum()
-        tried = ends.searchsorted(draws[: None if spread and chosen else 1] * ends[-1])
+        tried: np.ndarray = np.searchsorted(
+            ends, draws[: None if spread and chosen else 1] * ends[-1]
+        )
         distances = points[tried] @ doubled
         distances += squares
         distances += squares[tried, None]

@@ -105,8 +105,10 @@ class SampleEM:
 
     def run(self, start: Candidate | Statistics, n_steps: int, *, tied: bool = False) -> Candidate:
         """Up to `n_steps` of EM. If `tied`, all components share one covariance meanwhile."""
-        known = isinstance(start, Candidate)
-        rows, before = (start.statistics, start.log_likelihood) if known else (start, math.inf)
+        if isinstance(start, Candidate):
+            rows, before = start.statistics, start.log_likelihood
+        else:
+            rows, before = start, math.inf
         for step in range(n_steps):
             # The prior changes slowly, unless it is all that a covariance is made of.
             if step % _PRIOR_STEPS == 0 or tied or self.kind.shares_shape:

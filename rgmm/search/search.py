@@ -9,7 +9,6 @@ import numpy as np
 
 from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
-from rgmm.model.densities import GAUSSIAN
 from rgmm.model.parameters import Parameters
 from rgmm.model.penalizer import Penalizer
 from rgmm.model.statistics import Statistics, m_step
@@ -115,7 +114,7 @@ class Search:
         """The start for wide rows whose clusters are plain to see, if they are."""
         template, size = self.template, len(self.template.means)
         default = self.method == "auto" and 0 < self.effort <= 1 and not self.choose_k
-        if not (default and size > 1 and template.density == GAUSSIAN and not template.noise):
+        if not (default and size > 1 and template.is_plain):
             return None
         if (rows := separated_clusters(self.em, size, self.rng)) is None:
             return None

@@ -82,8 +82,8 @@ def _members(em: SampleEM, candidate: Candidate) -> tuple[np.ndarray, np.ndarray
     offsets = sample.rows[indices] - parameters.means[:, None]
     offsets[np.isnan(offsets) | ~present[..., None]] = 0
     weights = sample.relative_weights()[indices] * present * (em.n / sample.n_rows)
-    if parameters.noise or parameters.density.degrees_of_freedom < np.inf:
-        # Strays must not decide a cut. The Gaussian's row weight would be 1.
+    if not parameters.is_plain:
+        # Strays, which such a model keeps among a component's rows, must not decide its cut.
         distances = np.square(parameters.kind.apply_to_rows(parameters.whiteners, offsets)).sum(-1)
         weights *= np.minimum((4 + 2 * d) / (distances + 1e-9), 1) ** 2
     return offsets, weights

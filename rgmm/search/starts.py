@@ -9,7 +9,6 @@ from scipy.spatial.distance import cdist
 from rgmm.data import LocalData
 from rgmm.data.scales import Scales
 from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.densities import GAUSSIAN
 from rgmm.model.parameters import Parameters
 from rgmm.search import kmeans
 
@@ -69,7 +68,7 @@ class Starts:
     def typical_rows(self) -> LocalData:
         """The rows that starts are made from. A model with room for strays leaves those out."""
         sample = self._sample
-        if self._template.density == GAUSSIAN and not self._template.noise:
+        if self._template.is_plain:
             return sample
         size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * len(self._template.means))
         sample = sample.sample(size, np.random.default_rng(0))

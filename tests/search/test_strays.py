@@ -120,3 +120,10 @@ def test_the_components_of_skewed_clusters_are_grouped():
     clusters = model.mixture_.group_components(X)
     assert model.n_components_ > 3
     assert adjusted_rand_score(GROUPS, clusters[model.predict(X)]) > 0.9
+
+
+def test_students_t_does_not_take_a_rare_far_group_for_a_tail():
+    rng, groups = np.random.default_rng(0), np.repeat([0, 1, 2], [7000, 3000, 30])
+    X = rng.normal(size=(len(groups), 2)) + np.array([[0, 0], [12, 0], [0, 12]])[groups]
+    for seed in SEEDS:
+        assert adjusted_rand_score(groups, StudentMixture(3, random_state=seed).fit_predict(X)) == 1
