@@ -1,16 +1,35 @@
 """Hosseini and Sra's protocol: their prior, best of 30 starts, 1e-6 stop and SGD schedule."""
 
+import json
+import tempfile
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
 import rgmm
-from benchmarks import report, timing, workloads
+from benchmarks import report, workloads
 from rgmm.fitting.solvers import StoppingSearcher
 
-TOLERANCE, N_STARTS = 1e-6, 5
-N_PATCHES = 10_000  # the paper has 200,000, on which its SGD takes minutes for each start
+TOLERANCE, EPOCHS, N_STARTS, SIZES = 1e-6, 20, 5, (3, 7)
+STOP = {"min_cost_decrease": TOLERANCE, "min_gradient_norm": 0}
+METHODS = ("EM", "L-BFGS", "CG", "SGD")
+# For each label, the workload that has its rows, and the number of starts.
+SETS = {
+    "natural": ("natural-7", N_STARTS),
+    "wine": ("wine-7", N_STARTS),
+    "stand-in for Corel": ("patches57-7", 1),
+    "stand-in for YearPredictionMSD": ("patches90-7", 1),
+}
+DRAWN, FIGURE = "natural", "reproduction.png"
+
+
+class DataSet(NamedTuple):
+    label: str
+    X: np.ndarray
+    n_starts: int
 
 
 class Plain:
@@ -24,66 +43,142 @@ class Plain:
         return vector
 
 
-def solve(method, X, start, seed):
-    """Evaluations of the cost and gradient, and the final cost."""
-    problem = rgmm.GMMProblem(X, start.n_components, prior="paper")
-    stop = {"min_cost_decrease": TOLERANCE, "min_gradient_norm": 0}
-    searcher = StoppingSearcher(problem, TOLERANCE, record=lambda cost: None)
-    optimizer = {
-        "EM": rgmm.EM(**stop),
-        "L-BFGS": rgmm.LBFGS.paper(**stop),
-        "CG": ConjugateGradient(line_searcher=searcher, max_time=np.inf, verbosity=0),
-        "SGD": rgmm.SGD.paper(batch_size=X.shape[1], max_epochs=20, random_state=seed),
-    }[method]
-    with np.errstate(all="ignore"):  # pymanopt divides by zero after the last step
-        posed = Plain(problem) if method == "CG" else problem
-        cost = optimizer.run(posed, initial_point=problem.to_point(start)).cost
-    return problem.data_passes, cost
-
-
-def compare(X, n_components, seed):
-    """The batch methods' evaluations, then each method's cost above the best of the four."""
+def paper_start(X, n_components, seed):
+    """The best of 30 k-means++ starts."""
     problem = rgmm.GMMProblem(X, n_components, prior="paper")
     point = problem.initial_point(random_state=seed, n_candidates=30, refine=False)
-    start = problem.to_mixture(point)
-    runs = [solve(method, X, start, seed) for method in ("EM", "L-BFGS", "CG", "SGD")]
-    passes, costs = np.transpose(runs)
-    return [*passes[:3], *(costs - costs.min())]
+    return problem.to_mixture(point)
 
 
-def spread(values, show):
-    return f"{show(np.median(values))} ({show(min(values))} to {show(max(values))})"
+def solve(method, X, start, seed):
+    """The evaluations so far and the cost, at the start and after each iteration or epoch."""
+    problem = rgmm.GMMProblem(X, start.n_components, prior="paper")
+    point, curve = problem.to_point(start), []
+
+    def record(cost):
+        curve.append([problem.data_passes, float(cost)])
+
+    def record_epoch(iterate):  # SGD itself knows only the costs of its batches
+        curve.append([iterate.iteration, problem.cost(iterate.point)])
+
+    if method == "SGD":
+        batches = {"batch_size": X.shape[1], "max_epochs": EPOCHS, "random_state": seed}
+        rgmm.SGD.paper(**batches, callback=record_epoch).run(problem, initial_point=point)
+    elif method == "CG":
+        record(problem.cost(point))
+        searcher = StoppingSearcher(problem, TOLERANCE, record)
+        optimizer = ConjugateGradient(line_searcher=searcher, max_time=np.inf, verbosity=0)
+        with np.errstate(all="ignore"):  # pymanopt divides by zero after the last step
+            optimizer.run(Plain(problem), initial_point=point)
+    else:
+        build = rgmm.EM if method == "EM" else rgmm.LBFGS.paper
+        optimizer = build(**STOP, max_time=np.inf, callback=lambda iterate: record(iterate.cost))
+        optimizer.run(problem, initial_point=point)
+    return curve
 
 
-def measure(options):
-    sets = [(path.stem, workloads.read_table(path)) for path in options.files]
-    if not sets:
-        sets = [("wine", wine.X) for wine in workloads.load(["wine-3"], options)]
-        sets.append(("patches", rgmm.datasets.image_patches(N_PATCHES)))
-    if options.quick:
-        sets = [(name, X[:300, :4]) for name, X in sets]
-    seeds = range(2 if options.quick else N_STARTS)
-    cases = [(name, X, k) for name, X in sets for k in (3, 7)]
-    runs = timing.in_parallel(compare, [(X, k, seed) for _, X, k in cases for seed in seeds])
-    runs, rows = np.reshape(runs, (len(cases), len(seeds), -1)), []
-    for (name, X, k), figures in zip(cases, runs, strict=True):
-        passes = [spread(each, "{:.0f}".format) for each in figures.T[:3]]
-        gaps = [spread(each, report.figure) for each in figures.T[3:]]
-        rows.append([f"{name}, {len(X)} × {X.shape[1]}", k, *passes, *gaps])
-    lbfgs, cg = (report.geometric_mean((runs[..., i] / runs[..., 0]).flat) for i in (1, 2))
+def _path(folder, data, n_components, seed, method):
+    n_rows, n_features = data.X.shape
+    return folder / f"{data.label} {n_rows}x{n_features} K{n_components} {seed} {method}.json"
+
+
+def run_and_save(folder, data, n_components, seed, methods=METHODS):
+    """Run from one start each method whose curve is not in the folder yet."""
+    paths = {method: _path(folder, data, n_components, seed, method) for method in methods}
+    paths = {method: path for method, path in paths.items() if not path.exists()}
+    start = paper_start(data.X, n_components, seed) if paths else None
+    for method, path in paths.items():
+        curve = solve(method, data.X, start, seed)
+        path.write_text(json.dumps(curve))
+        print(f"{path.stem}: {curve[-1][0]:.0f} evaluations, cost {curve[-1][1]:.6f}", flush=True)
+
+
+def saved_starts(folder, data, n_components):
+    """For each start that has any, its curves by method, with costs above the best at the end."""
+    starts = []
+    for seed in range(data.n_starts):
+        paths = {method: _path(folder, data, n_components, seed, method) for method in METHODS}
+        curves = {m: np.array(json.loads(p.read_text())) for m, p in paths.items() if p.exists()}
+        if curves:
+            best = min(curve[-1, 1] for curve in curves.values())
+            starts.append({method: curve - [0, best] for method, curve in curves.items()})
+    return starts
+
+
+def cell(starts, method, column, show):
+    """The median and range of a method's last evaluation count (0) or last gap (1)."""
+    values = [curves[method][-1, column] for curves in starts if method in curves]
+    if len(values) < 2:
+        return show(values[0]) if values else "not run"
+    fewer = f"; {len(values)} starts" if len(values) < len(starts) else ""
+    return f"{show(np.median(values))} ({show(min(values))} to {show(max(values))}{fewer})"
+
+
+def tables(folder, sets):
+    evaluations, gaps = [], []
+    for data in sets:
+        for size in SIZES:
+            starts = saved_starts(folder, data, size)
+            names = [f"{data.label}, {len(data.X):,} × {data.X.shape[1]}", size, len(starts)]
+            evaluations.append(names + [cell(starts, m, 0, "{:.0f}".format) for m in METHODS[:3]])
+            gaps.append([data.label, size] + [cell(starts, m, 1, "{:.1e}".format) for m in METHODS])
     return [
-        report.table(["Data", "K", "EM", "L-BFGS", "CG", "Gap: EM", "L-BFGS", "CG", "SGD"], rows),
-        f"Each cell is the median and range over {len(seeds)} starts. In geometric mean, L-BFGS "
-        f"needs {lbfgs:.2f} times EM's evaluations, and CG {cg:.2f} times.",
+        report.table(["Evaluations", "K", "Starts", *METHODS[:3]], evaluations),
+        report.table(["Final gap", "K", *METHODS], gaps).replace("0.0e+00", "0"),
     ]
+
+
+def draw(folder, data, path):
+    """The paper's figure, for the first start."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    for ax, size in zip(figure.subplots(1, len(SIZES), sharey=True), SIZES, strict=True):
+        for method, curve in saved_starts(folder, data, size)[0].items():
+            evaluations, gaps = curve.T
+            ax.plot(evaluations, np.where(gaps > 0, gaps, np.nan), label=method)
+        ax.set(yscale="log", ylim=(TOLERANCE / 10, None), title=f"K = {size}")
+        ax.set(xlabel="evaluations of the cost and gradient", ylabel="cost above the best")
+        ax.label_outer()
+        ax.grid(alpha=0.3)
+        ax.legend()
+    figure.suptitle(f"{len(data.X):,} × {data.X.shape[1]} patches of natural images")
+    figure.savefig(path, dpi=110)
+
+
+def data_sets(options):
+    sets = [DataSet(path.stem, workloads.read_table(path), N_STARTS) for path in options.files]
+    if not sets:
+        for label, (name, n_starts) in SETS.items():
+            sets += [DataSet(label, each.X, n_starts) for each in workloads.load([name], options)]
+    return [DataSet(data.label, data.X[:150, :4], 1) for data in sets] if options.quick else sets
+
+
+def measure(folder, options):
+    sets = data_sets(options)
+    for data in [] if options.no_run else sets:
+        for size in SIZES:
+            for seed in range(data.n_starts):
+                run_and_save(folder, data, size, seed)
+    for data in sets:
+        if options.write and data.label == DRAWN:
+            draw(folder, data, report.DOCS / FIGURE)
+    return tables(folder, sets)
 
 
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="run on these .csv or .npy files")
+    parser.add_argument("--results", type=Path, help="keep each run in this folder, and resume")
+    parser.add_argument("--no-run", action="store_true", help="only report what --results holds")
     options = parser.parse_args()
+    if options.no_run and not options.results:
+        parser.error("--no-run needs --results")
     report.prepare(parser, options, {"paper": "reproduction.md"})
-    report.publish("reproduction.md", "paper", measure, options)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = options.results or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        report.publish("reproduction.md", "paper", partial(measure, folder), options)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dctn
 from sklearn import datasets
 from sklearn.cluster import kmeans_plusplus
 
@@ -33,6 +34,13 @@ def read_table(path):
     return rows[~np.isnan(rows).any(axis=1)]
 
 
+def read_patches(path):
+    """The cosine coefficients of dithered grey patches, without the constant one."""
+    grey = np.load(path)["patches"]
+    dithered = grey + np.random.default_rng(0).uniform(-0.5, 0.5, grey.shape)
+    return dctn(dithered, axes=(1, 2), norm="ortho").reshape(len(grey), -1)[:, 1:]
+
+
 def _bend(rng, rows, groups, n_groups, separation, resize=False):
     """Turn and shift each group at random, in place."""
     width = rows.shape[1]
@@ -59,10 +67,10 @@ def elongated(n_rows, n_features, n_groups):
     return _bend(rng, rows, groups, n_groups, 1, resize=True)
 
 
-def separated(n_rows, n_features, n_groups):
+def separated(n_rows, n_features, n_groups, spread=3):
     """Unit Gaussians around scattered centres, which take turns in the rows."""
     rng = np.random.default_rng(0)
-    centres = rng.normal(scale=3, size=(n_groups, n_features))
+    centres = rng.normal(scale=spread, size=(n_groups, n_features))
     groups = np.resize(range(n_groups), n_rows)
     return rng.normal(centres[groups]), groups
 
@@ -118,10 +126,17 @@ MANY = {
 }
 LARGE = {
     **{f"patches35-{k}": _unlabelled(image_patches, 200_000) for k in (3, 7, 64)},
+    **{f"natural-{k}": "natural_patches.npz" for k in (3, 7)},
     "patches57-7": _unlabelled(image_patches, 68_040, 57),
+    "patches90-7": _unlabelled(image_patches, 515_345, 90),
     "overlap2-5": partial(overlapping, 1_000_000, 2, 5, 1.5),
 }
-SOURCES = LABELLED | SMALL | STANDARD | MANY | LARGE
+# Like embeddings: few rows for so many columns.
+WIDE = {
+    "wide384-6": partial(separated, 600, 384, 6, 0.6),
+    "wide128-10": partial(separated, 3000, 128, 10, 0.6),
+}
+SOURCES = LABELLED | SMALL | STANDARD | MANY | LARGE | WIDE
 
 
 def load(names, options):
@@ -131,7 +146,8 @@ def load(names, options):
         if callable(source):
             X, labels = source()
         elif options.data and (options.data / source).exists():
-            X, labels = read_table(options.data / source), None
+            read = read_patches if source.endswith(".npz") else read_table
+            X, labels = read(options.data / source), None
             if source.startswith("labelled/"):
                 X, labels = X[:, :-1], X[:, -1].astype(int)
         else:
