@@ -6,9 +6,11 @@ from importlib import import_module
 
 from benchmarks import report
 
-GENERAL = "defaults start clusters choice quality solvers passes missing loops optimizers"
+# The sections behind the README's figures come first.
+HEADLINE = "first defaults wide start clusters passes"
+FURTHER = "strays choice solvers quality missing loops optimizers"
 PAGES = {
-    **dict.fromkeys(GENERAL.split(), "benchmarks.md"),
+    **dict.fromkeys(f"{HEADLINE} {FURTHER}".split(), "benchmarks.md"),
     "scale": "large-data.md",
     "cluster": "large-data.md",
 }

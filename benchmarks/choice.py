@@ -1,6 +1,7 @@
 """Choosing K: `GaussianMixture("auto")` against a sweep of scikit-learn's fits by BIC."""
 
 import contextlib
+from functools import partial
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
@@ -11,6 +12,7 @@ import rgmm
 from benchmarks import race, report, timing, workloads
 
 TOO_SLOW = ("letter", "birch1")
+HEAVY_VALUES = 10_000  # from so many on, a sweep takes seconds and gets one seed
 
 
 def bic_sweep(X, sizes, seed):
@@ -22,22 +24,28 @@ def bic_sweep(X, sizes, seed):
     return min(models, key=lambda model: model.bic(X))
 
 
-def compare(workload, options, seed):
-    """The K found, the adjusted Rand index and the seconds: ours, then scikit-learn's."""
+def compare(workload, options):
+    """Medians of the K found, the adjusted Rand index and the seconds: ours, then the sweep's."""
     _, X, n_groups, labels = workload
     bound = 4 if options.quick else 30 if n_groups <= 20 else 40
-    automatic = rgmm.GaussianMixture("auto", max_components=bound, random_state=seed)
-    runs = [timing.typical(lambda: automatic.fit(X))]
-    with threadpool_limits(race.sklearn_threads(X, bound // 2)):
-        runs.append(timing.typical(lambda: bic_sweep(X, range(1, bound + 1), seed)))
-    return [[len(m.weights_), adjusted_rand_score(labels, m.predict(X)), s] for s, m in runs]
+    threads, runs = race.sklearn_threads(X, bound // 2), []
+
+    def describe(seconds, model):
+        return len(model.weights_), adjusted_rand_score(labels, model.predict(X)), seconds
+
+    for seed in workloads.seeds(options, X.size >= HEAVY_VALUES):
+        automatic = rgmm.GaussianMixture("auto", max_components=bound, random_state=seed)
+        ours = timing.typical(partial(automatic.fit, X))
+        with threadpool_limits(threads):
+            theirs = timing.typical(partial(bic_sweep, X, range(1, bound + 1), seed))
+        runs.append([describe(*ours), describe(*theirs)])
+    return np.median(runs, axis=0)
 
 
 def measure(options):
     race.warm_up()
     sets = list(workloads.load((n for n in workloads.LABELLED if n not in TOO_SLOW), options))
-    runs = [[compare(w, options, seed) for seed in workloads.seeds(options)] for w in sets]
-    sizes, scores, seconds = np.median(runs, axis=1).transpose(2, 0, 1)
+    sizes, scores, seconds = np.transpose([compare(w, options) for w in sets], (2, 0, 1))
     speed_ups, show = seconds[:, 1] / seconds[:, 0], "{:.3f}".format
     rows = [
         [w.name, w.n_components, *map(int, k), *map(show, score), *each, speed_up]

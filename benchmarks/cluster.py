@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 import rgmm
 from benchmarks import report, timing
 
-SIZES, N_COMPONENTS, N_WORKERS = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000), 7, 2
+SIZES, N_COMPONENTS, N_WORKERS = (10_000, 30_000, 100_000, 300_000, 1_000_000), 7, 2
 
 
 def pass_milliseconds(sources, mixture):

@@ -3,12 +3,12 @@
 import rgmm
 from benchmarks import race, report, timing, workloads
 
-EXTRAPOLATED = "patches35-64"
+EXTRAPOLATED = ("patches35-32", "natural-7", "patches35-64")
 GROUPS = {
     "small": workloads.SMALL,
     "standard": workloads.STANDARD,
     "many components": workloads.MANY,
-    "large": [EXTRAPOLATED],
+    "large": ["natural-3", "natural-7", "patches35-64"],
 }
 
 
@@ -16,7 +16,7 @@ def compare(workload, options):
     name, X, n_components, _ = workload
     seeds = workloads.seeds(options, workload.heavy)
     arguments = [{"n_components": n_components, "random_state": seed} for seed in seeds]
-    return race.run(X, arguments, race.sklearn_threads(X, n_components), name == EXTRAPOLATED)
+    return race.run(X, arguments, race.sklearn_threads(X, n_components), name in EXTRAPOLATED)
 
 
 def one_row_speed_up(workload):
@@ -42,12 +42,7 @@ def measure(options):
     return [
         report.table(["Workload", *race.HEADER, "Speed-up of one-row `predict`"], rows),
         "Bold rows give the geometric mean speed-up and the median gain. On the small workloads, "
-        f"the lowest speed-up of a fit is {lowest(fits)}. That of `predict` is "
-        f"{lowest(predictions)}, and its geometric mean is "
+        f"the lowest speed-up of a fit is {race.lowest(fits)}. That of `predict` is "
+        f"{race.lowest(predictions)}, and its geometric mean is "
         f"{report.geometric_mean(predictions.values()):.2f}.",
     ]
-
-
-def lowest(speed_ups):
-    name = min(speed_ups, key=speed_ups.get)
-    return f"{speed_ups[name]:.2f}, on {name}"

@@ -37,7 +37,7 @@ def contest(label, theirs, ours):
 
 def measure(options):
     race.warm_up()
-    stream(3, 4)  # compiles what `partial_fit` needs
+    stream(3, 4)  # loads what `partial_fit` needs
     rows, note = stream(4, 4) if options.quick else stream(256, 60)
     for name, X, _, _ in workloads.load(["iris-3", "faithful-2", "blobs1000-5"], options):
         label = f"`select_n_components`, K = 1 to {SIZES[-1]}: {name.split('-')[0]}"

@@ -7,6 +7,8 @@ from sklearn.model_selection import train_test_split
 import rgmm
 from benchmarks import race, report, timing, workloads
 
+SLOWEST = "patches-7"  # it gets one seed
+
 
 def rounding_step(column):
     """The commonest gap between neighbouring values, which is negligible if none are rounded."""
@@ -30,11 +32,13 @@ def gains(X, n_components, seed):
 
 
 def measure(options):
-    sets, seeds = list(workloads.load(workloads.STANDARD, options)), workloads.seeds(options)
-    runs = timing.in_parallel(gains, [(w.X, w.n_components, seed) for w in sets for seed in seeds])
+    sets = list(workloads.load(workloads.STANDARD, options))
+    cases = [(w, seed) for w in sets for seed in workloads.seeds(options, w.name == SLOWEST)]
+    runs = np.array(timing.in_parallel(gains, [(w.X, w.n_components, seed) for w, seed in cases]))
+    names = np.array([workload.name for workload, _ in cases])
     rows = [
-        [workload.name, *(", ".join(map(report.signed, column)) for column in by_seed.T)]
-        for workload, by_seed in zip(sets, np.split(np.array(runs), len(sets)), strict=True)
+        [w.name, *(", ".join(map(report.signed, column)) for column in runs[names == w.name].T)]
+        for w in sets
     ]
     rows.append(["**Median**", *map(report.signed, np.median(runs, axis=0))])
     rows.append(["**Worst**", *map(report.signed, np.min(runs, axis=0))])

@@ -32,8 +32,8 @@ class Race(NamedTuple):
 
 
 def warm_up(**options):
-    """Load or compile what a fit needs, large or small, before any stopwatch runs."""
-    X = workloads.overlapping(100_000, 10, 4, 3)[0]
+    """Load what a fit needs and start its threads before any stopwatch runs."""
+    X = workloads.overlapping(20_000, 10, 4, 3)[0]
     for rows in (X, X[:300]):
         rgmm.GaussianMixture(4, random_state=0, **options).fit(rows).predict(rows)
 
@@ -63,12 +63,12 @@ def _extrapolated(X, arguments, threads):
         first, _ = timing.timed(lambda: model.set_params(max_iter=1).fit(X))
         begun = rgmm.Mixture.from_sklearn(model)
         fit = peers.scikit_learn(X, begun)
-        short, long = (timing.timed(lambda n=n: fit(n))[0] for n in (1, 4))
+        short, long = (timing.timed(lambda n=n: fit(n))[0] for n in (1, 3))
     # Our EM takes the same steps, so it can count those that are left and say where they end.
     rest = rgmm.GaussianMixture(
         solver="em", prior=None, reg_covar=1e-6, **left, **workloads.as_arguments(begun)
     ).fit(X)
-    return first + rest.n_iter_ * (long - short) / 3, rest.score(X)
+    return first + rest.n_iter_ * max(long - short, 0) / 2, rest.score(X)
 
 
 def run(X, arguments_by_seed, threads, extrapolate=False):
@@ -89,3 +89,9 @@ def summary(races):
     speed_up = report.figure(report.geometric_mean(each.speed_up for each in races))
     gain = report.figure(np.median(np.concatenate([each.gains for each in races])))
     return ["", "", "", f"**{speed_up}**", f"**{gain}**"]
+
+
+def lowest(speed_ups):
+    """The least of some named speed-ups, in words."""
+    name = min(speed_ups, key=speed_ups.get)
+    return f"{speed_ups[name]:.2f}, on {name}"

@@ -4,11 +4,12 @@ import argparse
 import os
 import platform
 import re
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import numpy as np
 
+import rgmm
 from benchmarks import timing
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -20,8 +21,8 @@ def parser(description):
     options.add_argument(
         "--data",
         type=Path,
-        help="a folder with wine.csv, magic.csv, ccpp.csv, faithful.csv and labelled/*.csv; "
-        "workloads whose files are absent are left out",
+        help="a folder with wine.csv, magic.csv, ccpp.csv, faithful.csv, natural_patches.npz and "
+        "labelled/*.csv; workloads whose files are absent are left out",
     )
     mode = options.add_mutually_exclusive_group()
     mode.add_argument("--write", action="store_true", help="put the tables into docs/")
@@ -66,16 +67,22 @@ def table(header, rows):
 
 
 def versions(*packages):
-    return ", ".join(f"{each} {version(each)}" for each in packages)
+    def one(package):
+        try:
+            return f"{package} {version(package)}"
+        except PackageNotFoundError:
+            return f"{package} (not installed)"
+
+    return ", ".join(map(one, packages))
 
 
 def machine():
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
-    vectors = ", AVX-512" if "avx512f" in info else ", AVX2" if "avx2" in info else ""
     return (
-        f"Measured on {os.cpu_count()} cores ({name[1] if name else platform.machine()}{vectors}) "
-        f"with Python {platform.python_version()}, {versions('numpy', 'scikit-learn')}."
+        f"Measured on {os.cpu_count()} cores ({name[1] if name else platform.machine()}) with the "
+        f"{rgmm.active_kernel()} kernel, Python {platform.python_version()}, "
+        f"{versions('numpy', 'scikit-learn')}."
     )
 
 

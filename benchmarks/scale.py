@@ -1,8 +1,6 @@
 """Peak memory and time as n, d and K each grow tenfold. The memory figures need Linux."""
 
-import os
 import re
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -38,19 +36,12 @@ def prepare(call, shape, model):
 
 def cost(call, shape, model):
     """Peak megabytes beyond what the process held before, seconds, and the model."""
-    os.environ["RGMM_KERNEL"] = "numba"  # so that a small call loads the kernel ahead of this one
-    prepare(call, (min(shape[0], 2000), shape[1], 2), model)()
+    prepare(call, (min(shape[0], 2000), shape[1], 2), model)()  # loads what the call needs
     function = prepare(call, shape, model)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
     before = megabytes("VmRSS")
     seconds, result = timing.timed(function)
     return megabytes("VmHWM") - before, seconds, result if call == "fit" else model
-
-
-def first_fit(cache, shape):
-    """Seconds to import Numba, get the kernel and fit. A large fit compiles both precisions."""
-    os.environ.update(NUMBA_CACHE_DIR=cache, RGMM_KERNEL="numba")
-    return timing.timed(prepare("fit", shape, None))[0]
 
 
 def measure(options):
@@ -69,11 +60,7 @@ def measure(options):
         f"{report.geometric_mean(each / base):.1f} for {name}"
         for name, each in zip("ndK", grown, strict=False)
     ]
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (timing.isolated(first_fit, cache, usual) for _ in range(2))
     return [
         report.table(["n", "d", "K", "Input, MB", *(f"`{call}`" for call in CALLS)], rows),
-        f"Ten times the size multiplies the time by {', '.join(growth)} (geometric means). The "
-        f"first row's fit takes {cold:.1f} s with an empty kernel cache, as it compiles both "
-        f"precisions, and {warm:.1f} s as the first fit of a later process.",
+        f"Ten times the size multiplies the time by {', '.join(growth)} (geometric means).",
     ]

@@ -3,7 +3,7 @@
 import numpy as np
 
 import rgmm
-from benchmarks import report, timing, workloads
+from benchmarks import paper, report, timing, workloads
 
 STOP = {"min_cost_decrease": 1e-6, "min_gradient_norm": 0.0}
 FAR_BEHIND = 0.1
@@ -28,6 +28,27 @@ def cells(runs):
     return [len(runs), round(em), round(lbfgs), em / lbfgs, *behind, *starved.sum(1).astype(int)]
 
 
+def from_the_papers_start(X, n_components, seed):
+    """The passes and the cost of `LBFGS()`, and of `LBFGS.paper()`, with the paper's prior."""
+    start, runs = paper.paper_start(X, n_components, seed), []
+    for solver in rgmm.LBFGS(**STOP), rgmm.LBFGS.paper(**STOP):
+        problem = rgmm.GMMProblem(X, n_components, prior="paper")
+        cost = solver.run(problem, initial_point=problem.to_point(start)).cost
+        runs.append([problem.data_passes, cost])
+    return runs
+
+
+def against_the_paper(workload, options):
+    cases = [(workload.X, workload.n_components, seed) for seed in workloads.seeds(options)]
+    passes, costs = np.transpose(timing.in_parallel(from_the_papers_start, cases))
+    ours, theirs = (", ".join(f"{count:.0f}" for count in by_seed) for by_seed in passes)
+    return (
+        f"From the paper's start on {workload.name}, by seed, `LBFGS()` takes {ours} passes and "
+        f"`LBFGS.paper()` {theirs}. The first's cost less the second's is at most "
+        f"{np.max(costs[0] - costs[1]):.1e}."
+    )
+
+
 def measure(options):
     sets = list(workloads.load([*workloads.STANDARD, "patches35-7"], options))
     cases = [(w.X, w.n_components, seed) for w in sets for seed in workloads.seeds(options)]
@@ -38,4 +59,5 @@ def measure(options):
         report.table([*header, "Starved: EM", "L-BFGS", "SGD"], [*rows, ["**All**", *cells(runs)]]),
         f"Passes are geometric means. A run is behind if its cost ends over {FAR_BEHIND} above "
         "EM's, and starved if a component ends with fewer than d + 1 rows.",
+        *(against_the_paper(each, options) for each in workloads.load(["natural-3"], options)),
     ]

@@ -2,9 +2,9 @@
 
 import multiprocessing
 import os
-import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 THREAD_COUNTS = sorted({1, os.cpu_count()})
 MIN_SECONDS = 0.15  # a call shorter than this is repeated
-HEAVY_IMPORTS = ("jax", "torch")  # pymanopt loads them if they are installed
 
 
 def timed(function):
@@ -40,7 +39,7 @@ def typical(function):
 
 
 def fastest(function):
-    """The least seconds of two calls or more, so that a first call's compiling does not count."""
+    """The least seconds of two calls or more, so that a first call's cold caches do not count."""
     return min(repeated(function, 2)[0])
 
 
@@ -88,31 +87,19 @@ def passes_at(problem, mixture):
     return one_pass
 
 
-def worker(*, cores=None, without=HEAVY_IMPORTS):
-    """A pool of one fresh process, on so many cores and `without` some packages."""
-    with _confined(cores):
-        return multiprocessing.get_context("spawn").Pool(1, _set_up, (without,))
+def isolated(function, *arguments, cores=None):
+    """Call a module-level function in a fresh process, on so many cores.
 
-
-def isolated(function, *arguments):
-    """Call a module-level function in a fresh process."""
-    with worker() as pool:
-        return pool.apply(function, arguments)
-
-
-def _set_up(packages):
-    class Finder:
-        def find_spec(self, name, path, target=None):
-            if name in packages:
-                raise ModuleNotFoundError(name)
-
-    sys.meta_path.insert(0, Finder())
-    ignore_early_stops()
+    The process is left to end by itself, since one that is terminated leaks its semaphores.
+    """
+    context = multiprocessing.get_context("spawn")
+    with _confined(cores), ProcessPoolExecutor(1, context, ignore_early_stops) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 @contextmanager
 def _confined(cores):
-    """A child inherits the affinity, from which BLAS, PyTorch and JAX all count their threads."""
+    """A child inherits the affinity, from which BLAS and oneDAL count their threads."""
     if cores is None or not hasattr(os, "sched_setaffinity"):
         yield
         return

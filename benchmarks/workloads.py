@@ -12,6 +12,7 @@ import rgmm
 from rgmm.datasets import image_patches
 
 QUICK_ROWS, QUICK_COLUMNS, QUICK_COMPONENTS = 600, 6, 3
+TYPES = ("full", "tied", "diag", "spherical")
 
 
 class Workload(NamedTuple):
@@ -41,7 +42,7 @@ def read_patches(path):
     return dctn(dithered, axes=(1, 2), norm="ortho").reshape(len(grey), -1)[:, 1:]
 
 
-def _bend(rng, rows, groups, n_groups, separation, resize=False):
+def bend(rng, rows, groups, n_groups, separation, resize=False):
     """Turn and shift each group at random, in place."""
     width = rows.shape[1]
     for members in groups == np.arange(n_groups)[:, None]:
@@ -56,7 +57,7 @@ def overlapping(n_rows, n_features, n_groups, separation):
     rng = np.random.default_rng(0)
     groups = rng.integers(n_groups, size=n_rows)
     rows = rng.standard_normal((n_rows, n_features)) * np.geomspace(4 / 5, 5 / 4, n_features)
-    return _bend(rng, rows, groups, n_groups, separation)
+    return bend(rng, rows, groups, n_groups, separation)
 
 
 def elongated(n_rows, n_features, n_groups):
@@ -64,7 +65,7 @@ def elongated(n_rows, n_features, n_groups):
     rng = np.random.default_rng(0)
     groups = rng.choice(n_groups, n_rows, p=rng.dirichlet([8] * n_groups))
     rows = rng.standard_normal((n_rows, n_features)) * np.geomspace(1 / 5, 2, n_features)
-    return _bend(rng, rows, groups, n_groups, 1, resize=True)
+    return bend(rng, rows, groups, n_groups, 1, resize=True)
 
 
 def separated(n_rows, n_features, n_groups, spread=3):
@@ -161,8 +162,8 @@ def load(names, options):
         yield Workload(name, np.ascontiguousarray(X), n_components, labels)
 
 
-def seeds(options, heavy=False):
-    return range(1 if heavy or options.quick else 3)
+def seeds(options, heavy=False, count=3):
+    return range(1 if heavy or options.quick else count)
 
 
 def standardized(X):
