@@ -1,6 +1,7 @@
 """Race EM, L-BFGS, CG and SGD on natural-image patches: `python -m rgmm.demo`."""
 
 import argparse
+import sys
 import time
 
 from pymanopt.optimizers import ConjugateGradient
@@ -43,9 +44,10 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if options.seed < 0:
         parser.error(f"--seed must be at least 0; got {options.seed}.")
-    figure = require("matplotlib.figure", extra="plot", package="matplotlib").Figure(
-        figsize=(10, 4), layout="constrained"
-    )
+    try:
+        figures = require("matplotlib.figure", extra="plot", package="matplotlib")
+    except ImportError as error:
+        sys.exit(f"The demo draws a picture. {error}")
 
     X = datasets.image_patches(options.rows)
     title = f"K = {options.components} on {len(X)} × {X.shape[1]} image patches"
@@ -71,6 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
         lines.append(f"{name:8}{passes:8.0f}{seconds:9.2f}{log_likelihood:16.5f}")
     print("\n".join(lines))
 
+    figure = figures.Figure(figsize=(10, 4), layout="constrained")
     for ax, against in zip(figure.subplots(1, 2, sharey=True), ("passes", "seconds"), strict=True):
         plot.convergence(histories, against=against, ax=ax)
     figure.suptitle(title)
