@@ -1,12 +1,16 @@
 """The manual's code runs, its links lead somewhere, and its signatures are the real ones."""
 
 import inspect
+import math
 import re
+import sys
 from pathlib import Path
 
 import pytest
+from sklearn.mixture import GaussianMixture
 
 import rgmm
+from rgmm import demo
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,4 +48,19 @@ def test_the_api_page_has_every_name_with_its_defaults():
     for name, arguments in calls:
         parameters = inspect.signature(eval(f"rgmm.{name}")).parameters
         for option, default in re.findall(r"(\w+)=(\(.*?\)|[^,]+)", arguments):
-            assert parameters[option].default == eval(default), (name, option)
+            assert parameters[option].default == eval(default, {"math": math}), (name, option)
+
+
+@pytest.mark.parametrize("name", ["GMMProblem", "Mixture", "StudentMixture"])
+def test_the_api_page_has_every_member_and_argument(name):
+    words = set(re.findall(r"\w+", read(ROOT / "docs" / "api.md")))
+    owner = getattr(rgmm, name)
+    names = {member for member in vars(owner) if not member.startswith("_")}
+    names |= set(inspect.signature(owner).parameters)
+    assert names - words - set(inspect.signature(GaussianMixture).parameters) == set()
+
+
+def test_the_demo_says_plainly_that_it_needs_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(SystemExit, match="pip install matplotlib"):
+        demo.main([])
