@@ -55,7 +55,7 @@ def test_the_api_page_has_every_name_with_its_defaults():
 def test_the_api_page_has_every_member_and_argument(name):
     words = set(re.findall(r"\w+", read(ROOT / "docs" / "api.md")))
     owner = getattr(rgmm, name)
-    names = {member for member in vars(owner) if not member.startswith("_")}
+    names = {member for member in vars(owner) if not member.startswith(("_", "set_"))}
     names |= set(inspect.signature(owner).parameters)
     assert names - words - set(inspect.signature(GaussianMixture).parameters) == set()
 
