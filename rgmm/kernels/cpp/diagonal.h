@@ -12,19 +12,36 @@ enum class Rows {
     whitened,  // by a shared whitener, so that each component's own is the identity
 };
 
-// ‖z‖² over the observed values, for the strip at t.
+// ‖z‖² for one strip of complete rows.
 template <Rows Kind, class T>
-INLINE Strip<T> diagonal_distances(Lines<T> x, Index t, Index d, const T* mean, const T* whitener) {
+INLINE Strip<T> diagonal_distances(Lines<T> x, Index d, const T* mean, const T* whitener) {
     using S = Strip<T>;
     S squared = T(0);
     for (Index i = 0; i < d; i++) {
-        const S value = S::load(x[i] + t);
-        S z = value - mean[i];
+        S z = S::load(x[i]) - mean[i];
         if constexpr (Kind != Rows::whitened) z = z * whitener[i];
-        if constexpr (Kind == Rows::incomplete) z = where_nan(value, T(0), z);
         squared = multiply_add(z, z, squared);
     }
     return squared;
+}
+
+// For each row, ‖z‖² over its observed values, and Σ log whitener over its missing ones.
+template <class T>
+NOINLINE void incomplete_distances(Lines<T> x, Index d, Index width, const T* mean,
+                                   const T* whitener, const T* log_whitener, T* squared_distances,
+                                   T* unobserved_logs) {
+    using S = Strip<T, 2>;
+    for (Index t = 0; t < width; t += S::size) {
+        S squared = T(0), logs = T(0);
+        for (Index i = 0; i < d; i++) {
+            const S value = S::load(x[i] + t),
+                    z = unless_nan(value, (value - mean[i]) * whitener[i]);
+            squared = multiply_add(z, z, squared);
+            logs = logs + if_nan(value, log_whitener[i]);
+        }
+        squared.store(squared_distances + t);
+        logs.store(unobserved_logs + t);
+    }
 }
 
 // For each row, the sum of `values` (d,) over its missing columns.
@@ -33,7 +50,7 @@ NOINLINE void sum_over_missing(Lines<T> x, Index d, Index width, const T* values
     using S = Strip<T>;
     for (Index t = 0; t < width; t += S::size) {
         S total = T(0);
-        for (Index i = 0; i < d; i++) total = total + where_nan(S::load(x[i] + t), values[i], T(0));
+        for (Index i = 0; i < d; i++) total = total + if_nan(S::load(x[i] + t), values[i]);
         total.store(sums + t);
     }
 }
@@ -52,12 +69,12 @@ INLINE void add_diagonal_columns(Lines<T> x, Index top, Index width, const Diago
     S first[Height] = {}, second[Height] = {}, unobserved[Height] = {};
     for (Index t = 0; t < width; t += S::size) {
         const S weight = S::load(own.scaled + t);
-        UNROLLED for (int i = 0; i < Height; i++) {
+    UNROLLED for (int i = 0; i < Height; i++) {
             const S value = S::load(x[top + i] + t);
             S centred = value - own.mean[top + i];
             if constexpr (Kind == Rows::incomplete) {
-                centred = where_nan(value, T(0), centred);
-                unobserved[i] = unobserved[i] + where_nan(value, S::load(own.counted + t), T(0));
+                centred = unless_nan(value, centred);
+                unobserved[i] = unobserved[i] + if_nan(value, S::load(own.counted + t));
             }
             if constexpr (Kind == Rows::whitened) {
                 first[i] = multiply_add(weight, centred, first[i]);

@@ -45,10 +45,10 @@ template <class T> class EStep {
           Standardization standardization, bool for_moments, Scratch& memory)
         : block(rows), model(given), components(visited), scratch(memory), units(standardization),
           mixture(model, units, scratch), d(model.d), height(choose_height()) {
-        // Whitening again the rows that have weight costs less than fetching z from a far cache.
-        constexpr Index max_kept_bytes = 1 << 20;
-        keeps_z = for_moments && model.dense && !mixture.shared_means.values &&
-                  model.K * d * height * Index(sizeof(T)) <= max_kept_bytes;
+        // With few columns, whitening again costs less than fetching z from a far cache.
+        const Index max_kept_bytes = smaller<Index>(larger<Index>(d, 32), 256) << 15;
+        keeps_z =
+            for_moments && model.dense && model.K * d * height * Index(sizeof(T)) <= max_kept_bytes;
         x = Lines<T>(scratch, d + 1, height);
         if (model.dense) z = Lines<T>(scratch, keeps_z ? model.K * d : d, height);
         terms = Lines<T>(scratch, model.K + 1, height);
@@ -75,8 +75,7 @@ template <class T> class EStep {
         if constexpr (!IS_SINGLE<T>) {
             if (squares != squares) load_incomplete();
         }
-        const Index ahead = smaller(height, block.n - start - count) * d * sizeof(double);
-        prefetcher.plan(block.rows + (start + count) * d, ahead, components.size * width / S::size * 2);
+        plan_prefetching();
         return true;
     }
 
@@ -100,9 +99,10 @@ template <class T> class EStep {
             S total = T(0);
             for (Index slot = 0; slot < n; slot++) {
                 const S relative = S::load(lines[slot] + t) - S::load(peaks + t);
-                const S value = where_less(cutoff, relative, exponential(relative), T(0));
+                const S value = if_less(cutoff, relative, exponential(relative));
                 value.store(lines[slot] + t);
                 total = total + value;
+                prefetcher.step();
             }
             total.store(totals + t);
         }
@@ -121,6 +121,15 @@ template <class T> class EStep {
         while (rows > efficient_rows && rows * cached > cached_bytes) rows /= 2;
         while (rows > S::size && rows * all > max_bytes) rows /= 2;
         return smaller(rows, round_up(block.n, S::size));
+    }
+
+    void plan_prefetching() {
+        const Index next = start + count, strips = width / S::size;
+        Index steps = strips;  // for each component: in `normalize`, and then in the other loops
+        if (!model.dense || kind == Rows::whitened) steps += strips + d / 4;
+        else if (d > PANEL) steps += width / PanelStrip<T>::size;
+        const Index bytes = smaller(height, block.n - next) * d * Index(sizeof(double));
+        prefetcher.plan(block.rows + next * d, bytes, components.size * steps);
     }
 
     void pad() {
@@ -179,7 +188,6 @@ template <class T> class EStep {
             sum_over_missing(x, d, width, model.log_ranges, noise);
             for (Index t = 0; t < width; t++) noise[t] += mixture.noise_offset;
         }
-        if (!model.dense) all_diagonal_distances<Rows::incomplete>(mixture.means);
         for (Index slot = 0; slot < components.size; slot++) {
             const Index k = components.listed[slot];
             if (model.dense) {
@@ -188,8 +196,9 @@ template <class T> class EStep {
                 apply_density<true>(slot);
                 conditional.marginalize(k, terms[slot]);
             } else {
+                incomplete_distances(x, d, width, mixture.means[k], whitener(k), log_whiteners[k],
+                                     terms[slot], spare);
                 apply_density<true>(slot);
-                sum_over_missing(x, d, width, log_whiteners[k], spare);
                 for (Index t = 0; t < width; t++) terms[slot][t] -= spare[t];
             }
         }
@@ -209,7 +218,7 @@ template <class T> class EStep {
             for (Index slot = 0; slot < n_slots; slot++) {
                 const Index k = listed[slot];
                 const T* own = Kind == Rows::whitened ? nullptr : whiteners[k];
-                diagonal_distances<Kind>(rows, t, n_columns, means[k], own).store(out[slot] + t);
+                diagonal_distances<Kind>(rows.at(t), n_columns, means[k], own).store(out[slot] + t);
                 ahead.step();
             }
         }
@@ -226,7 +235,8 @@ template <class T> class EStep {
             const S squared = minimum(S::load(line + t), Precision<T>::max_squared_distance);
             const S offset = Incomplete ? S::load(constants + t) + own_offset : own_offset;
             if (student) {
-                const S power = Incomplete ? complete_power - S::load(n_missing + t) : complete_power;
+                const S power =
+                    Incomplete ? complete_power - S::load(n_missing + t) : complete_power;
                 (power / (squared + nu)).store(u + t);
                 const S logarithm = log_one_plus(squared * (1 / nu));
                 multiply_add(logarithm, power * T(-0.5), offset).store(line + t);

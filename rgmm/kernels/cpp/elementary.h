@@ -26,13 +26,17 @@ constexpr Series atanh_series() {  // 2 atanh(s) / s, in powers of s²
 
 constexpr Series EXP_SERIES = exp_series(), ATANH_SERIES = atanh_series();
 
-// Horner's rule.
+// Horner's rule in x², for the even and the odd powers side by side, which halves the wait.
 template <int Terms, class T, int N>
 INLINE Strip<T, N> polynomial(const Series& series, Strip<T, N> x) {
-    Strip<T, N> value = T(series.coefficient[Terms - 1]);
-    UNROLLED for (int n = Terms - 2; n >= 0; n--) {
-        value = multiply_add(value, x, T(series.coefficient[n]));
-    }
+    const auto pair = [&](int n) -> Strip<T, N> {
+        if (n + 1 == Terms) return T(series.coefficient[n]);
+        return multiply_add(x, T(series.coefficient[n + 1]), T(series.coefficient[n]));
+    };
+    constexpr int last = (Terms - 1) / 2 * 2;
+    const Strip<T, N> square = x * x;
+    Strip<T, N> value = pair(last);
+    UNROLLED for (int n = last - 2; n >= 0; n -= 2) value = multiply_add(value, square, pair(n));
     return value;
 }
 

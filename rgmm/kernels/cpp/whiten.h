@@ -24,27 +24,25 @@ template <class T> void pack_whitener(const AnyDouble* W, Index d, const double*
     }
 }
 
-// Lines top to top + Height of z, for the strip at t. Returns where the next panel starts in W.
-template <int Height, bool IsLast, class T>
-INLINE const T* whiten_panel(Lines<T> x, Index t, Index top, Index d, const T* mean, const T* W,
-                             Lines<T> z, PanelStrip<T>& squared) {
+// Lines top to top + Height of z, for one strip of rows. Returns where the next panel starts in W.
+// The first panel centres x, and leaves the lines that later panels need in z.
+template <int Height, bool IsFirst, bool IsLast, class T>
+INLINE const T* whiten_panel(Lines<T> x, Index top, Index d, const T* mean, const T* W, Lines<T> z,
+                             PanelStrip<T>& squared) {
     using S = PanelStrip<T>;
     S sums[Height];
-    const T* column = x[top] + t;
-    UNROLLED for (int j = 0; j < Height; j++, column += x.stride) {  // the triangle
-        const S centred = S::load(column) - mean[top + j];
+    UNROLLED for (int j = 0; j < Height; j++) {  // the triangle
+        const S centred = IsFirst ? S::load(x[j]) - mean[j] : S::load(z[top + j]);
         UNROLLED for (int i = 0; i < j; i++) sums[i] = multiply_add(centred, *W++, sums[i]);
         sums[j] = centred * *W++;
     }
-    if constexpr (!IsLast) {
-        for (Index j = top + Height; j < d; j++, column += x.stride) {  // the rectangle beside it
-            const S centred = S::load(column) - mean[j];
-            UNROLLED for (int i = 0; i < Height; i++) sums[i] = multiply_add(centred, *W++, sums[i]);
-        }
+    for (Index j = top + Height; !IsLast && j < d; j++) {  // the rectangle beside it
+        const S centred = IsFirst ? S::load(x[j]) - mean[j] : S::load(z[j]);
+        if (IsFirst) centred.store(z[j]);
+        UNROLLED for (int i = 0; i < Height; i++) sums[i] = multiply_add(centred, *W++, sums[i]);
     }
-    T* line = z[top] + t;
-    UNROLLED for (int i = 0; i < Height; i++, line += z.stride) {
-        sums[i].store(line);
+    UNROLLED for (int i = 0; i < Height; i++) {
+        sums[i].store(z[top + i]);
         squared = multiply_add(sums[i], sums[i], squared);
     }
     return W;
@@ -56,18 +54,18 @@ NOINLINE void whiten_strips(Lines<T> x, Index d, Index width, const T* mean, con
     if (d == LastHeight) {
         for (Index t = 0; t < width; t += PanelStrip<T>::size) {
             PanelStrip<T> squared = T(0);
-            whiten_panel<LastHeight, true>(x, t, 0, d, mean, packed, z, squared);
+            whiten_panel<LastHeight, true, true>(x.at(t), 0, d, mean, packed, z.at(t), squared);
             squared.store(squared_distances + t);
         }
         return;
     }
     for (Index t = 0; t < width; t += PanelStrip<T>::size) {
         PanelStrip<T> squared = T(0);
-        const T* W = packed;
-        for (Index top = 0; top < d - LastHeight; top += PANEL) {
-            W = whiten_panel<PANEL, false>(x, t, top, d, mean, W, z, squared);
+        const T* W = whiten_panel<PANEL, true, false>(x.at(t), 0, d, mean, packed, z.at(t), squared);
+        for (Index top = PANEL; top < d - LastHeight; top += PANEL) {
+            W = whiten_panel<PANEL, false, false>(x, top, d, mean, W, z.at(t), squared);
         }
-        whiten_panel<LastHeight, true>(x, t, d - LastHeight, d, mean, W, z, squared);
+        whiten_panel<LastHeight, false, true>(x, d - LastHeight, d, mean, W, z.at(t), squared);
         squared.store(squared_distances + t);
         prefetcher.step();
     }
