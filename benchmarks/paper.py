@@ -108,10 +108,12 @@ def saved_starts(folder, data, n_components):
 def cell(starts, method, column, show):
     """The median and range of a method's last evaluation count (0) or last gap (1)."""
     values = [curves[method][-1, column] for curves in starts if method in curves]
-    if len(values) < 2:
-        return show(values[0]) if values else "not run"
-    fewer = f"; {len(values)} starts" if len(values) < len(starts) else ""
-    return f"{show(np.median(values))} ({show(min(values))} to {show(max(values))}{fewer})"
+    if not values:
+        return "not run"
+    notes = [f"{show(min(values))} to {show(max(values))}"] if len(values) > 1 else []
+    if len(values) < len(starts):
+        notes.append(f"{len(values)} of the starts")
+    return show(np.median(values)) + (f" ({'; '.join(notes)})" if notes else "")
 
 
 def tables(folder, sets):
@@ -121,10 +123,10 @@ def tables(folder, sets):
             starts = saved_starts(folder, data, size)
             names = [f"{data.label}, {len(data.X):,} × {data.X.shape[1]}", size, len(starts)]
             evaluations.append(names + [cell(starts, m, 0, "{:.0f}".format) for m in METHODS[:3]])
-            gaps.append([data.label, size] + [cell(starts, m, 1, "{:.1e}".format) for m in METHODS])
+            gaps.append([data.label, size] + [cell(starts, m, 1, report.figure) for m in METHODS])
     return [
         report.table(["Evaluations", "K", "Starts", *METHODS[:3]], evaluations),
-        report.table(["Final gap", "K", *METHODS], gaps).replace("0.0e+00", "0"),
+        report.table(["Final gap", "K", *METHODS], gaps),
     ]
 
 
@@ -132,16 +134,16 @@ def draw(folder, data, path):
     """The paper's figure, for the first start."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
+    figure, floor = Figure(figsize=(10, 4), layout="constrained"), TOLERANCE / 10
     for ax, size in zip(figure.subplots(1, len(SIZES), sharey=True), SIZES, strict=True):
         for method, curve in saved_starts(folder, data, size)[0].items():
             evaluations, gaps = curve.T
-            ax.plot(evaluations, np.where(gaps > 0, gaps, np.nan), label=method)
-        ax.set(yscale="log", ylim=(TOLERANCE / 10, None), title=f"K = {size}")
+            ax.plot(evaluations, np.maximum(gaps, floor), "o-", markevery=[-1], label=method)
+        ax.set(yscale="log", title=f"K = {size}")
         ax.set(xlabel="evaluations of the cost and gradient", ylabel="cost above the best")
         ax.label_outer()
         ax.grid(alpha=0.3)
-        ax.legend()
+    figure.axes[0].legend()
     figure.suptitle(f"{len(data.X):,} × {data.X.shape[1]} patches of natural images")
     figure.savefig(path, dpi=110)
 

@@ -7,7 +7,7 @@ def compare(workload, kind, options):
     _, X, n_components, _ = workload
     arguments = [
         {"n_components": n_components, "covariance_type": kind, "random_state": seed}
-        for seed in workloads.seeds(options, count=2)
+        for seed in workloads.seeds(options)
     ]
     return race.run(X, arguments, race.sklearn_threads(X, n_components, covariance_type=kind))
 
