@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dctn
 from sklearn import datasets
 from sklearn.cluster import kmeans_plusplus
 
@@ -11,6 +12,7 @@ import rgmm
 from rgmm.datasets import image_patches
 
 QUICK_ROWS, QUICK_COLUMNS, QUICK_COMPONENTS = 600, 6, 3
+TYPES = ("full", "tied", "diag", "spherical")
 
 
 class Workload(NamedTuple):
@@ -33,7 +35,14 @@ def read_table(path):
     return rows[~np.isnan(rows).any(axis=1)]
 
 
-def _bend(rng, rows, groups, n_groups, separation, resize=False):
+def read_patches(path):
+    """The cosine coefficients of dithered grey patches, without the constant one."""
+    grey = np.load(path)["patches"]
+    dithered = grey + np.random.default_rng(0).uniform(-0.5, 0.5, grey.shape)
+    return dctn(dithered, axes=(1, 2), norm="ortho").reshape(len(grey), -1)[:, 1:]
+
+
+def bend(rng, rows, groups, n_groups, separation, resize=False):
     """Turn and shift each group at random, in place."""
     width = rows.shape[1]
     for members in groups == np.arange(n_groups)[:, None]:
@@ -48,7 +57,7 @@ def overlapping(n_rows, n_features, n_groups, separation):
     rng = np.random.default_rng(0)
     groups = rng.integers(n_groups, size=n_rows)
     rows = rng.standard_normal((n_rows, n_features)) * np.geomspace(4 / 5, 5 / 4, n_features)
-    return _bend(rng, rows, groups, n_groups, separation)
+    return bend(rng, rows, groups, n_groups, separation)
 
 
 def elongated(n_rows, n_features, n_groups):
@@ -56,13 +65,13 @@ def elongated(n_rows, n_features, n_groups):
     rng = np.random.default_rng(0)
     groups = rng.choice(n_groups, n_rows, p=rng.dirichlet([8] * n_groups))
     rows = rng.standard_normal((n_rows, n_features)) * np.geomspace(1 / 5, 2, n_features)
-    return _bend(rng, rows, groups, n_groups, 1, resize=True)
+    return bend(rng, rows, groups, n_groups, 1, resize=True)
 
 
-def separated(n_rows, n_features, n_groups):
+def separated(n_rows, n_features, n_groups, spread=3):
     """Unit Gaussians around scattered centres, which take turns in the rows."""
     rng = np.random.default_rng(0)
-    centres = rng.normal(scale=3, size=(n_groups, n_features))
+    centres = rng.normal(scale=spread, size=(n_groups, n_features))
     groups = np.resize(range(n_groups), n_rows)
     return rng.normal(centres[groups]), groups
 
@@ -118,10 +127,17 @@ MANY = {
 }
 LARGE = {
     **{f"patches35-{k}": _unlabelled(image_patches, 200_000) for k in (3, 7, 64)},
+    **{f"natural-{k}": "natural_patches.npz" for k in (3, 7)},
     "patches57-7": _unlabelled(image_patches, 68_040, 57),
+    "patches90-7": _unlabelled(image_patches, 515_345, 90),
     "overlap2-5": partial(overlapping, 1_000_000, 2, 5, 1.5),
 }
-SOURCES = LABELLED | SMALL | STANDARD | MANY | LARGE
+# Like embeddings: few rows for so many columns.
+WIDE = {
+    "wide384-6": partial(separated, 600, 384, 6, 0.6),
+    "wide128-10": partial(separated, 3000, 128, 10, 0.6),
+}
+SOURCES = LABELLED | SMALL | STANDARD | MANY | LARGE | WIDE
 
 
 def load(names, options):
@@ -131,7 +147,8 @@ def load(names, options):
         if callable(source):
             X, labels = source()
         elif options.data and (options.data / source).exists():
-            X, labels = read_table(options.data / source), None
+            read = read_patches if source.endswith(".npz") else read_table
+            X, labels = read(options.data / source), None
             if source.startswith("labelled/"):
                 X, labels = X[:, :-1], X[:, -1].astype(int)
         else:
@@ -145,8 +162,8 @@ def load(names, options):
         yield Workload(name, np.ascontiguousarray(X), n_components, labels)
 
 
-def seeds(options, heavy=False):
-    return range(1 if heavy or options.quick else 3)
+def seeds(options, heavy=False, count=3):
+    return range(1 if heavy or options.quick else count)
 
 
 def standardized(X):
