@@ -28,7 +28,9 @@ class GaussianMixture(BaseMixture):
         verbose: 1 prints the progress, and 2 also the cost.
         verbose_interval: Iterations between printed lines.
         solver: "auto", "lbfgs", "cg", "sgd", "trust-regions", "em", or a pymanopt optimizer,
-            which then stops by its own rules.
+            which then stops by its own rules. A named solver takes over once EM slows down, so an
+            easy fit may never need it, and L-BFGS finishes after "sgd". `partial_fit` uses the
+            solver for its first rows only.
         prior: "auto", "paper", `None` or a `Prior`.
         search_effort: Multiplies the work of the search for a good optimum. 0 is a single start,
             and 1000 the most.

@@ -128,5 +128,5 @@ def _mean_and_covariance(
     """Those of all the rows: one Gaussian, fitted in one pass."""
     standard = Parameters.standard(kind, 1, scales)
     moments = data.unlabelled().moments(standard)
-    rows = Statistics.of(standard, moments, 1e-16 * data.total)  # a constant column stays positive
-    return rows.means[0], rows.scatters[0] / rows.counts[0]
+    stats = Statistics.of(standard, moments, 1e-16 * data.total)  # a constant column stays positive
+    return stats.means[0], stats.scatters[0] / stats.counts[0]

@@ -1,9 +1,13 @@
 """Hosseini and Sra's problem: the manifold, the penalized cost, and its gradient.
 
-With y = [x; 1], component j is one positive definite matrix S_j, and the weights α are the softmax
-of K − 1 logits and a zero. The cost is −L / n, where
+With y = [x; 1], component j is one positive definite matrix S_j = [[Σ + s μ μᵀ, s μ], [s μᵀ, s]],
+whose corner s is 1 at an optimum. The weights α are the softmax of K − 1 logits and a zero. The
+cost is −L / n, where
 
     L = Σ_i log Σ_j α_j q(y_i; S_j) + Σ_j [ζ log α_j − ½ ρ log det S_j − ½ tr(Ψ S_j⁻¹)].
+
+Here q(y; S) = √(2πe) N(y; 0, S), which at s = 1 is N(x; μ, Σ). The prior counts as ζ rows for each
+weight and ρ for each matrix, and Ψ = [[Λ + κ λ λᵀ, κ λ], [κ λᵀ, κ]]. The paper's β is 1.
 
 A pass over the rows gives each component's count N = Σ_i r_i and moments M = Σ_i r_i y_i y_iᵀ, for
 the responsibilities r. They come *whitened* by the Cholesky factor F of S, as M̃ = F⁻¹ M F⁻ᵀ, so
@@ -14,6 +18,7 @@ that nothing cancels in any units. The Euclidean gradient of L is then
 
 `evaluate` computes L and the blocks of G that belong to the mean and to the covariance, which serve
 every covariance type and density. `rgmm.model.parametrizations` lays them out as a point is.
+`rgmm.model.autograd_cost` has the same cost written directly in S, for autograd.
 """
 
 import cmath
@@ -50,7 +55,7 @@ from rgmm.prior import Prior, check_prior, make_penalizer
 from rgmm.search.initial_point import initial_parameters
 from rgmm.support import html, options
 
-# pymanopt insists on a decorated cost. It is never called, since the methods replace its wrappers.
+# pymanopt insists on a decorated cost. This is never called: `GMMProblem.cost` takes its place.
 _UNUSED_COST = pymanopt.function.numpy(Euclidean(1))(lambda *point: math.nan)
 
 
@@ -61,8 +66,8 @@ class Objective(NamedTuple):
     penalizer: Penalizer
     n: float  # the total weight of the rows
     frozen: Frozen | None = None
-    # With scikit-learn's `reg_covar`, EM's fixed point is the optimum of no cost. Holding this
-    # correction at its value near that point gives one, for the solvers that follow a gradient.
+    # EM with scikit-learn's `reg_covar` minimizes no cost. Fixing ½ reg_covar tr Σ⁻¹ at this value
+    # gives a cost with the same stationary point, for the solvers that follow a gradient.
     reg_covar_correction: np.ndarray | float | None = None
 
 
@@ -81,7 +86,7 @@ class Evaluation(NamedTuple):
 
 
 def parametrize(origin: Parameters, frozen: Frozen | None) -> Parametrization:
-    """The product manifold for mixtures like `origin`, and the meaning of its points."""
+    """The product manifold, in coordinates that are centred and scaled by the mixture `origin`."""
     kind, (K, d) = origin.kind, origin.means.shape
     logits = Euclidean(len(origin.all_log_weights) - 1)
     if kind.augmented and not frozen:
@@ -92,7 +97,7 @@ def parametrize(origin: Parameters, frozen: Frozen | None) -> Parametrization:
 
 
 def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) -> Evaluation:
-    """The cost and the gradient of L, for the mixture `at` whose matrices have the corners s."""
+    """The cost and the gradient of L, at the mixture `at` and the corners s = S[d, d]."""
     data, penalizer, n, _, correction = objective
     kind, W, rho, kappa = at.kind, at.whiteners, penalizer.rho, penalizer.kappa  # Σ⁻¹ = Wᵀ W
     log_alpha, zeta = at.all_log_weights, penalizer.all_zetas(at)
@@ -104,7 +109,7 @@ def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) 
     correction = penalizer.reg_covar_correction(at) if correction is None else correction
     log_weights = at.log_weights + corner_terms + correction - 0.5 * kind.inner(W_R, W)
     moments = data.moments(at._replace(log_weights=log_weights))
-    log_likelihood, N, _, m, M, noise_count = moments  # m is the last column of M̃
+    log_likelihood, N, _, m, M, noise_count = moments  # M̃'s last column m, and its upper block M
 
     # Ψ is the scatter Λ, and κ more rows at λ.
     log_prior = zeta.dot(log_alpha) + (rho * kind.log_determinant(W)).sum()
@@ -148,7 +153,8 @@ class GMMProblem(pymanopt.Problem):
         noise: Add a uniform component on the rows' bounding box. It takes one more logit.
         prior: "auto", "paper", `None` or a `Prior`.
         sample_weight: One weight for each row; a weight of 2 is the row twice.
-        reg_covar: Added to the diagonal of every covariance at the optimum.
+        reg_covar: A ridge in the cost, which adds this to each covariance's diagonal at the
+            optimum. Unlike the estimator's, it also enters the responsibilities.
         missing: "marginalize" takes NaN as a missing value; "raise" refuses it.
         penalty: An autograd function of (weights, means, covariances) in scikit-learn's shapes,
             subtracted from the total log-likelihood: minus a log-prior.
@@ -301,21 +307,21 @@ class GMMProblem(pymanopt.Problem):
         """The best of `n_candidates` k-means++ starts, on a sample if n is large.
 
         Args:
-            refine: Let it compete in the estimator's search, and then take steps of EM while they
-                gain much, since a solver's first long steps could starve a component. Without
-                that, this is the paper's start.
+            refine: Also try the estimator's starts, and then run EM until a step gains under 0.01,
+                since a solver's first long steps could empty a component. Without that, this is
+                the paper's start.
         """
         n_candidates = options.check_count("n_candidates", n_candidates)
         refine, rng = options.check_flag("refine", refine), options.make_generator(random_state)
         objective = self._objective
         scales = self._scales or Scales(objective.data, self.n_components)
 
-        def em_step(sample: Data, start: Parameters) -> tuple[float, Callable[[], Parameters]]:
+        def e_step(sample: Data, start: Parameters) -> tuple[float, Callable[[], Parameters]]:
             at = evaluate(objective._replace(data=sample), start)
             return at.cost, lambda: maximize(objective, at)
 
         with single_threaded_blas(), np.errstate(all="ignore"):
-            arguments = objective.data, self._origin, scales, em_step, n_candidates, refine, rng
+            arguments = objective.data, self._origin, scales, e_step, n_candidates, refine, rng
             return self._point(initial_parameters(*arguments))
 
     @property
@@ -375,7 +381,7 @@ class GMMProblem(pymanopt.Problem):
 
     @cached_property
     def _least_weight(self) -> float:
-        """That of the prior or of the rows a component needs, so that no empty one runs away."""
+        """A floor on the weights in the preconditioner, which bounds an empty component's step."""
         (data, penalizer, n, *_), kind = self._objective, self._origin.kind
         prior_rows = np.max(penalizer.rho) / (self.n_components if kind.shared else 1)
         return max(kind.rows_needed(self.n_features) / data.size, prior_rows / n)
@@ -410,7 +416,7 @@ class GMMProblem(pymanopt.Problem):
             self._check(point)
         with np.errstate(all="ignore"):  # a trial point that overflows has an infinite cost
             at = self._pass(self._objective, point)
-        self._recent = ((key, at), *self._recent[:1])
+        self._recent = ((key, at), *self._recent[:1])  # `_remember`, without a second key
         return at
 
     def _pass(self, objective: Objective, point: Point) -> Evaluation:
@@ -433,8 +439,8 @@ class GMMProblem(pymanopt.Problem):
     def _standard_origin(self) -> Parameters:
         if self._scales is None:
             raise ValueError(
-                "The estimator's problem has coordinates of its own for each component, so no "
-                "rows fit them all. Build a GMMProblem from X."
+                "The estimator's problem has coordinates of its own for each component, so X has "
+                "no single standardization. Build a GMMProblem from X."
             )
         return self._origin
 
@@ -489,8 +495,8 @@ def evaluation_at(problem: GMMProblem, point: Point) -> Evaluation:
 
 def maximize(objective: Objective, at: Evaluation) -> Parameters:
     """The M-step that follows a pass."""
-    rows = Statistics.of(at.parameters, at.moments, 1e-12 * objective.n / objective.data.n_rows)
-    return m_step(rows, objective.penalizer, at.parameters, objective.frozen)
+    stats = Statistics.of(at.parameters, at.moments, 1e-12 * objective.n / objective.data.n_rows)
+    return m_step(stats, objective.penalizer, at.parameters, objective.frozen)
 
 
 def has_em_step(problem: object) -> bool:

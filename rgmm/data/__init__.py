@@ -2,7 +2,8 @@
 
 from rgmm.data.base import Data, LocalData
 from rgmm.data.columns import Columns
-from rgmm.data.tables import Table, TableLike, as_table, column_names, is_dask
+from rgmm.data.local import is_dask
+from rgmm.data.tables import Table, TableLike, as_table, column_names
 from rgmm.data.validation import checked_data, map_rows
 
 __all__ = [

@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from rgmm.data import local
 from rgmm.data.base import Context, Data
 from rgmm.data.columns import Columns
-from rgmm.data.tables import is_dask
+from rgmm.data.local import is_dask
 from rgmm.data.threads import add
 from rgmm.kernels import Block
 

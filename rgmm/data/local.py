@@ -18,6 +18,11 @@ _MAX_BLOCKS_FOR_THREADS = 128
 _MIN_THREADED_BLAS_WORK = 2**16  # BLAS keeps smaller products on one thread by itself
 
 
+def is_dask(X: object) -> bool:
+    """xarray's objects have a graph too. Asking the type keeps a column named "dims" out of it."""
+    return hasattr(X, "__dask_graph__") and not hasattr(type(X), "dims")
+
+
 def fold(
     whole: Block, function: Callable[..., tuple], arguments: tuple, work: int, n_threads: int
 ) -> tuple:

@@ -82,10 +82,8 @@ class Scales:
         recurring = (2 * n_repeated > n_distinct) | counted
         telling = (n_repeated > 0) | (n_distinct >= _MIN_LATTICE_VALUES)
         lattice = telling & _on_lattice(gaps, steps)
-        rounded, self.on_lattice = (
-            ~constant & (recurring | lattice),
-            bool((lattice | constant).all()),
-        )
+        rounded = ~constant & (recurring | lattice)
+        self.on_lattice = bool((lattice | constant).all())
         self.rounding_variances = np.maximum(rounded * steps**2 / 12, self.floor)
         uneven = np.flatnonzero(~(lattice | constant) & ((n_repeated >= 3) | counted))
         grids = {column: _local_steps(ascending[column], counted) for column in uneven}

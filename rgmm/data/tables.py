@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from rgmm.data.columns import Columns
+from rgmm.data.local import is_dask
 
 # pandas, Dask and the like are optional, and share no typed interface.
 TableLike: TypeAlias = Any  # an array, memory map, list of rows, DataFrame or Dask collection
@@ -14,11 +15,6 @@ Table: TypeAlias = Any  # a NumPy or Dask array
 
 _DATES = "X holds dates or durations. Convert them to numbers, such as seconds."
 _UNNAMED = Columns()
-
-
-def is_dask(X: TableLike) -> bool:
-    """xarray's objects have a graph too. Asking the type keeps a column named "dims" out of it."""
-    return hasattr(X, "__dask_graph__") and not hasattr(type(X), "dims")
 
 
 def is_arrow(X: TableLike) -> bool:

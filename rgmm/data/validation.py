@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from rgmm.data import local
 from rgmm.data.base import Context, Data, LocalData
 from rgmm.data.columns import Columns
-from rgmm.data.tables import Table, is_dask
+from rgmm.data.local import is_dask
+from rgmm.data.tables import Table
 from rgmm.data.threads import count_threads
 from rgmm.kernels import Block
 from rgmm.support.options import as_unmasked

@@ -1,16 +1,44 @@
 """Learning the degrees of freedom of Student's t."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
 
 from rgmm.data import Data
+from rgmm.fitting.local_fit import Solution, SolverOptions
+from rgmm.fitting.solve import solve
 from rgmm.model.densities import StudentT
 from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density
+from rgmm.problem import Objective
 
-_LEAST, _MOST = 1.0, 1000.0
+LEAST, MOST = 1.0, 1000.0
+_ROUNDS, _SAME = 8, 2e-3  # the last is a change in 1 / ν
+
+
+def solve_with_degrees_of_freedom(
+    objective: Objective, start: Parameters, options: SolverOptions, few: Data, many: Data
+) -> Solution:
+    """The solver and the choice of ν take turns, and share `max_iter`.
+
+    The first ν is chosen on `few` rows, and the later ones on `many`.
+    """
+    rescale = not objective.frozen
+    solution = solve(objective, with_best_degrees_of_freedom(start, few, rescale=rescale), options)
+    for _ in range(_ROUNDS):
+        if not solution.converged:
+            break
+        start = with_best_degrees_of_freedom(solution.parameters, many, rescale=rescale)
+        change = 1 / start.density.degrees_of_freedom
+        change -= 1 / solution.parameters.density.degrees_of_freedom
+        if abs(change) < _SAME:
+            break
+        costs, n_iter = solution.costs, solution.n_iter
+        more = solve(objective, start, replace(options, max_iter=max(options.max_iter - n_iter, 0)))
+        solution = more._replace(costs=costs + more.costs[1:], n_iter=n_iter + more.n_iter)
+    return solution
 
 
 def with_best_degrees_of_freedom(start: Parameters, data: Data, *, rescale: bool) -> Parameters:
@@ -28,7 +56,7 @@ def with_best_degrees_of_freedom(start: Parameters, data: Data, *, rescale: bool
     result = minimize(
         lambda x: -mean_log_density(changed(x), data),
         [1 / start.density.degrees_of_freedom, 0.0],
-        bounds=[(1 / _MOST, 1 / _LEAST), (-2.0 * rescale, 2.0 * rescale)],
+        bounds=[(1 / MOST, 1 / LEAST), (-2.0 * rescale, 2.0 * rescale)],
         method="L-BFGS-B",
         options={"gtol": 1e-4, "eps": 1e-6},
     )

@@ -154,7 +154,7 @@ def _labels(
     """
     kind, whiteners = parameters.kind, parameters.whiteners
     z = kind.apply_to_rows(whiteners, rows - parameters.means[:, None])
-    peaks = parameters.log_weights + kind.log_determinant(whiteners)
+    peaks = parameters.log_peaks
     terms = peaks[:, None] - np.einsum("kni,kni->kn", z, z) / 2
     precisions = kind.column_squares(whiteners)[:, None, columns]
     pulls = kind.apply_to_rows(kind.transpose(whiteners), z)[..., columns]

@@ -12,11 +12,11 @@ from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
 from rgmm.fitting import initial_parameters
-from rgmm.fitting.degrees_of_freedom import with_best_degrees_of_freedom
+from rgmm.fitting.degrees_of_freedom import solve_with_degrees_of_freedom
 from rgmm.fitting.local_fit import Solution, SolverOptions
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
-from rgmm.fitting.subsampling import solve
+from rgmm.fitting.solve import solve
 from rgmm.mixture import Mixture, mixture_of, parameters_of
 from rgmm.model.densities import GAUSSIAN
 from rgmm.model.noise import initial_noise
@@ -34,7 +34,7 @@ _MAX_INFLATION = 4  # the default prior's variances, over those that a component
 _MIN_GROUP = 10  # rows
 _ROUGH, _ROUGH_ITERATIONS = 1e-3, 20  # the limits of a fit that only compares two starts
 _RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
-_TAIL_ROWS, _TAIL_ROUNDS, _SAME_TAILS = 2**15, 8, 2e-3  # for learning ν; the last is in 1 / ν
+_TAIL_ROWS = 2**15  # for learning ν
 
 
 class Fit(NamedTuple):
@@ -42,7 +42,8 @@ class Fit(NamedTuple):
     penalizer: Penalizer
     score: float  # the mean log-density
     solution: Solution
-    evidence: float | None  # if the prior came from the search
+    evidence: float  # of its start
+    searched: bool  # whether the prior came from the search
 
 
 class Previous(NamedTuple):
@@ -82,43 +83,51 @@ class Fitter:
         )
 
     def run(self, previous: Previous | None = None) -> Fit:
-        """The best fit over all starts: the `previous` fit, the user's start, or searches."""
+        """Find starts, state the objective for each, run the solver, and keep the best fit."""
         best = None
         for number, start in enumerate(self._starts(previous)):
             self._progress.say(f"Initialization {number}")
-            fit = self._fit_from(start)
+            objective = self._objective(start)
+            fit = self._solve(objective, start)
             if fit and (best is None or _is_better(fit, best)):
                 best = fit
-        for _ in range(0 if previous or self._settings.initial else _RETRIES):
-            best = best or self._fit_from(replace(self.search, effort=0).run())
-        if best is None:
-            raise ValueError(
-                "A component collapsed onto too few distinct rows, where the likelihood has no "
-                "maximum. Use prior='auto', set reg_covar, or lower n_components."
-            )
-        return best
+        return best or self._after_collapse(previous)
 
-    def _fit_from(self, start: Start) -> Fit | None:
-        """Choose the prior, state the objective, and solve it. `None` if a component collapses."""
-        settings, data = self._settings, self._data
-        searched = start.penalizer if settings.automatic_prior else None
+    def _objective(self, start: Start) -> Objective:
+        """The rows with the prior: the search's own by default, and otherwise the user's."""
+        searched = start.penalizer if self._settings.automatic_prior else None
         penalizer = searched or self.penalizer(len(start.parameters.means))
-        objective = Objective(data, penalizer, data.total, settings.frozen)
+        return Objective(self._data, penalizer, self._data.total, self._settings.frozen)
+
+    def _solve(self, objective: Objective, start: Start) -> Fit | None:
+        """The fit from one start, or `None` if a component collapses."""
+        searched = objective.penalizer is start.penalizer
+        bounded = objective.penalizer.bounds_covariances
         try:
-            solution = self._solve(objective, start.parameters)
+            solution = self._run_solver(objective, start.parameters)
+            # Each round divides a scale by 4 or more, and no covariance falls below its ridge.
             while searched and (lighter := _without_inflation(objective, solution)):
                 objective = objective._replace(penalizer=lighter)
-                solution = self._solve(objective, solution.parameters)
+                solution = self._run_solver(objective, solution.parameters)
             mixture = mixture_of(solution.parameters, None)
         except (np.linalg.LinAlgError, OverflowError):
-            if penalizer.bounds_covariances:
+            if bounded:
                 raise
             return None
-        if not (penalizer.bounds_covariances or settings.frozen) and self._is_flat(solution):
+        if not (bounded or objective.frozen) and self._is_flat(solution):
             return None
-        score = mean_log_density(parameters_of(mixture), data)
-        return Fit(
-            mixture, objective.penalizer, score, solution, start.evidence if searched else None
+        score = mean_log_density(parameters_of(mixture), self._data)
+        return Fit(mixture, objective.penalizer, score, solution, start.evidence, searched)
+
+    def _after_collapse(self, previous: Previous | None) -> Fit:
+        """Without a prior, the search's best start may collapse where a random one does not."""
+        for _ in range(0 if previous or self._settings.initial else _RETRIES):
+            start = replace(self.search, effort=0).run()
+            if fit := self._solve(self._objective(start), start):
+                return fit
+        raise ValueError(
+            "A component collapsed onto too few distinct rows, where the likelihood has no "
+            "maximum. Use prior='auto', set reg_covar, or lower n_components."
         )
 
     def penalizer(self, n_components: int) -> Penalizer:
@@ -153,7 +162,7 @@ class Fitter:
                 yield self._searched(earlier) if searching else search.single()
 
     def _searched(self, earlier: Parameters | None) -> Start:
-        """The search's start. A model with room for strays also tries that of a plain mixture.
+        """The search's start. With noise or Student's t, that of a plain mixture is tried too.
 
         Its own search may take a small group for strays. The likelihood then decides.
         """
@@ -175,23 +184,14 @@ class Fitter:
 
         return max(start, rival._replace(parameters=parameters), key=score)
 
-    def _solve(self, objective: Objective, start: Parameters) -> Solution:
-        """Run the solver, and take turns with ν if that is to be learned."""
+    def _run_solver(self, objective: Objective, start: Parameters) -> Solution:
         settings, progress = self._settings, self._progress
         progress.stage("fit")
         limits = settings.solver, settings.tol, settings.max_iter
         options = SolverOptions(*limits, self._rng, progress.tick, progress.iteration)
         if settings.learns_degrees_of_freedom and settings.max_iter:
-            rows, rescale = self._data.sample(_TAIL_ROWS, self._rng), not settings.frozen
-            start = with_best_degrees_of_freedom(start, self.search.em.sample, rescale=rescale)
-            for _ in range(_TAIL_ROUNDS):
-                solution = solve(objective, start, options)
-                start = with_best_degrees_of_freedom(solution.parameters, rows, rescale=rescale)
-                old, new = (
-                    each.density.degrees_of_freedom for each in (solution.parameters, start)
-                )
-                if abs(1 / old - 1 / new) < _SAME_TAILS or not solution.converged:
-                    break
+            samples = self.search.em.sample, self._data.sample(_TAIL_ROWS, self._rng)
+            solution = solve_with_degrees_of_freedom(objective, start, options, *samples)
         else:
             solution = solve(objective, start, options)
         progress.say(f"Initialization {'converged' if solution.converged else 'did not converge'}.")
@@ -220,8 +220,10 @@ def _without_inflation(objective: Objective, solution: Solution) -> Penalizer | 
 
 
 def _is_better(new: Fit, old: Fit) -> bool:
-    """Searches choose priors of their own, so their costs cannot be compared."""
-    if new.evidence is None or old.evidence is None:
+    """Costs can be compared only for one K and one prior. Each search chooses its own."""
+    if new.mixture.n_components != old.mixture.n_components:
+        return new.evidence > old.evidence
+    if not (new.searched and old.searched):
         return new.solution.costs[-1] < old.solution.costs[-1]
     return new.score > old.score and new.evidence > old.evidence - _SAME_EVIDENCE
 

@@ -31,7 +31,7 @@ def given_starts(settings: Settings, search: Search) -> Iterator[Parameters]:
     if frozen and weights is None:
         known = frozen.means | (frozen.covariances & (not settings.kind.shared))
         if known.any():
-            # Beside a known background, a signal is found only if it starts with less weight.
+            # Free components also start light, or they miss a small signal on a known background.
             weights = np.where(known, 1 / known.sum(), _SIGNAL_WEIGHT / max((~known).sum(), 1))
             yield start.with_weights(start.and_noise(weights, _SIGNAL_WEIGHT))
 
@@ -45,11 +45,15 @@ def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None
         # With noise, they may leave it a share.
         total = float(np.clip(typed.sum(), 1e-300, 1)) if like.noise else 1.0
         checks.check_weights("weights_init", typed, sizes[0], total)
+        if like.noise and settings.frozen and typed[settings.frozen.weights].sum() > 1 - 1e-9:
+            raise ValueError(
+                "The frozen weights add up to 1, which leaves none for the noise component. "
+                "Make weights_init add up to less, or set noise=False."
+            )
         parts[0] = all_weights = like.and_noise(typed, 1 - total or _SIGNAL_WEIGHT)
         if settings.frozen and (free := settings.frozen.free_weights(like)).any():
-            all_weights[free] *= max(1 - all_weights[~free].sum(), 0) / (
-                all_weights[free].sum() or 1
-            )
+            left = max(1 - all_weights[~free].sum(), 0)
+            all_weights[free] *= left / (all_weights[free].sum() or 1)
     if means is not None:
         parts[1] = checks.check_parameter("means_init", means, sizes)
     if precisions is not None:
@@ -59,7 +63,7 @@ def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None
 
 
 def _clusters(settings: Settings, search: Search) -> Parameters:
-    """Clusters for a start without means. Labels and frozen values must meet the right ones."""
+    """Clusters for a start without means. They are ordered to match labels or frozen values."""
     if search.data.labels is not None:
         return search.run().parameters
     if not settings.frozen:
@@ -130,11 +134,10 @@ def is_stale(previous: Parameters, sample: LocalData) -> bool:
     expected, found = previous.weights * sample.size, counts * (sample.size / sample.total)
     emptied = ((expected >= 10) & (found < expected / 100)).any()
     # Compare with the least of the peaks, over the columns that each row has.
-    lowest = (previous.log_weights + previous.kind.log_determinant(previous.whiteners)).argmin()
+    lowest = previous.log_peaks.argmin()
     at_peak = np.where(np.isnan(sample.rows), np.nan, previous.means[lowest])
     scores, peaks = (kernels.top_two(rows, previous)[2] for rows in (sample.rows, at_peak))
-    far = previous.density.log_generator(
-        np.array([0, 20.0 * (sample.n_features + 2)]), sample.n_features
-    )
+    d = sample.n_features
+    far = previous.density.log_generator(np.array([0, 20.0 * (d + 2)]), d)
     remote = np.median(peaks - scores) > far[0] - far[1]
     return bool(not math.isfinite(log_likelihood) or emptied or remote)

@@ -54,7 +54,7 @@ class LocalFit:
 
     @property
     def remaining(self) -> int:
-        return self.options.max_iter - self.n_iter
+        return max(self.options.max_iter - self.n_iter, 0)
 
     def run(self, *, confirming: bool = False) -> Solution:
         """Solve. When `confirming` a solution from inexact passes, one step of EM may be enough."""
@@ -63,8 +63,8 @@ class LocalFit:
             converged = self.run_solver(solver) if self.remaining else False
             return Solution(self.at.parameters, self.costs, self.n_iter, converged)
         converged, n_forced = False, math.inf if solver == "em" else int(confirming)
-        while self.remaining and not converged:  # a solver that stalls gets a new origin
-            converged = self.warm_up(n_forced)
+        while self.remaining and not converged:  # if the solver stalls, pose anew and restart
+            converged = self.run_em(n_forced)
             if converged or not self.remaining:
                 break
             before, n_recorded, n_iter = self.at, len(self.costs), self.n_iter
@@ -78,7 +78,7 @@ class LocalFit:
                 if change > _MAX_CORRECTION_CHANGE:
                     self.at, self.n_iter, n_forced = before, n_iter, 2 * n_forced + 8
                     del self.costs[n_recorded:]
-        # The last pass has already paid for one more step, which makes the moments exact.
+        # A final M-step needs no further pass, and makes the mixture's moments match the rows'.
         parameters = maximize(self.objective, self.at) if converged else self.at.parameters
         return Solution(parameters, self.costs, self.n_iter, bool(converged))
 
@@ -94,7 +94,7 @@ class LocalFit:
             self.at = checked(evaluate(objective, self.at.parameters))
         return converged
 
-    def warm_up(self, n_forced: float, max_steps: float = math.inf) -> bool:
+    def run_em(self, n_forced: float, max_steps: float = math.inf) -> bool:
         """EM for at least `n_forced` steps, and while it is fast. Say whether it converged."""
         previous, converged = math.inf, True
 
@@ -105,7 +105,7 @@ class LocalFit:
             gain = abs(self.costs[-1] - iterate.cost)  # with `reg_covar`, the cost may rise
             fast, previous = gain <= _FAST_RATE * previous, gain
             self.record(iterate.cost)
-            # A slow EM gains little long before it arrives, so the solver has the last word.
+            # Slow EM gains little even far from the optimum, so the solver must then decide.
             decides = (fast and n_steps > 1) or n_steps <= n_forced or not self.remaining
             converged = gain <= self.options.tol * (1 if decides else 1e-3)
             return converged or (n_steps >= n_forced and not fast and gain < WARM_UP_GAIN)

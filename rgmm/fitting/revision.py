@@ -125,7 +125,7 @@ def stand_in(
         unknown = arrived | (unlearned.n_values < 2)
         rows[:, unknown] = unlearned.constants[unknown]
         rows[int(size * others / weight) :, arrived] = np.nan
-    # A component that labels name stays its class's, however rare that is for now.
+    # Each component with a known class keeps a labelled row, however rare that class is for now.
     named = [label for label in classes if label < model.n_components]
     absent = np.setdiff1d(named, np.append(components, aside[:, -1])).astype(int)
     rows, components = np.vstack([rows, model.means[absent]]), np.append(components, absent)

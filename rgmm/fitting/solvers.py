@@ -39,6 +39,11 @@ class SolverRun:
         methods = {"cg": self._cg, "trust-regions": self._trust_regions, "sgd": self._sgd}
         return methods.get(solver, self._lbfgs)()
 
+    @property
+    def _gradient_tolerance(self) -> float:
+        """pymanopt has no rule for the cost. A gradient of norm g leaves about g² / curvature."""
+        return math.sqrt(self.tol) / 30
+
     def _callback(self, iterate: Iterate) -> None:
         if iterate.iteration:
             self.record(iterate.cost, 1)
@@ -66,8 +71,7 @@ class SolverRun:
         return result.point, searcher.converged or result.gradient_norm < _STATIONARY
 
     def _trust_regions(self) -> tuple[Point, bool]:
-        # pymanopt has no rule for the cost. A gradient of norm g leaves about g²/curvature.
-        least = max(math.sqrt(self.tol) / 30, 1e-9)
+        least = max(self._gradient_tolerance, 1e-9)
         optimizer = TrustRegions(
             max_iterations=self.max_iter, min_gradient_norm=least, **_NO_LIMITS
         )
@@ -76,7 +80,7 @@ class SolverRun:
         return result.point, result.gradient_norm < least
 
     def _instance(self, optimizer: Optimizer) -> tuple[Point, bool]:
-        """The user's optimizer runs once, by its own rules, and is left as it was."""
+        """A copy of the user's optimizer runs, and stops by its own rules."""
         result = copy.copy(optimizer).run(self.problem, initial_point=self.start)
         if isinstance(result, Result):
             for cost in result.history.cost[1:]:
@@ -84,10 +88,9 @@ class SolverRun:
             return result.point, result.converged
         self.record(result.cost, result.iterations)
         # pymanopt has no public way to its tolerance. Its line search often stalls just short.
-        least = max(vars(optimizer).get("_min_gradient_norm", 0.0), math.sqrt(self.tol) / 30)
-        return result.point, bool(
-            np.linalg.norm(self.problem.gradient_coordinates(result.point)) < least
-        )
+        least = max(vars(optimizer).get("_min_gradient_norm", 0.0), self._gradient_tolerance)
+        norm = np.linalg.norm(self.problem.gradient_coordinates(result.point))
+        return result.point, bool(norm < least)
 
 
 class StoppingSearcher:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from rgmm.data import Data
+from rgmm.fitting.degrees_of_freedom import LEAST, MOST
 from rgmm.fitting.local_fit import checked
 from rgmm.model.densities import StudentT
 from rgmm.model.noise import bounding_box
@@ -19,7 +20,7 @@ _MAX_STEPS, _MAX_FADING_STEPS = 8, 64  # in one batch
 _MEMORY_GROWTH = 0.6  # steps then shrink as t^-0.6; at 1/t, early errors would fade too slowly
 _FORGOTTEN = 40  # half-lives, after which a row has 1e-12 of its weight
 _UNTHINNED = 2  # half-lives
-_LIGHTEST_TAILS, _HEAVIEST_TAILS, _MAX_TAIL_STEP = 1e-3, 1.0, 0.1  # all in 1 / ν
+_MAX_TAIL_STEP = 0.1  # in 1 / ν
 
 
 def step(parameters: Parameters, objective: Objective, memory: float) -> Parameters:
@@ -34,8 +35,8 @@ def step(parameters: Parameters, objective: Objective, memory: float) -> Paramet
     # The batch stands for the whole stream, which gives the prior its true share.
     at = checked(evaluate(objective._replace(data=batch.standing_for(n)), parameters))
     past = _expected_statistics(parameters, n * memory / batch.total, penalizer.added_variances)
-    rows = Statistics.of(parameters, at.moments, 1e-12 * n).merged(past, parameters.kind)
-    return m_step(rows, penalizer, parameters, frozen)
+    stats = Statistics.of(parameters, at.moments, 1e-12 * n).merged(past, parameters.kind)
+    return m_step(stats, penalizer, parameters, frozen)
 
 
 def _expected_statistics(parameters: Parameters, n: float, added: np.ndarray) -> Statistics:
@@ -65,7 +66,7 @@ def steps(parameters: Parameters, objective: Objective, memory: float, unit: int
 
 def step_degrees_of_freedom(parameters: Parameters, batch: Data, memory: float) -> Parameters:
     """A step of Fisher scoring in 1 / ν, as long as the batch's share of the weight."""
-    tails = max(1 / parameters.density.degrees_of_freedom, _LIGHTEST_TAILS)
+    tails = max(1 / parameters.density.degrees_of_freedom, 1 / MOST)
     lighter, heavier = (
         mean_log_density(parameters._replace(density=StudentT(1 / (tails + change))), batch)
         for change in (-1e-5, 1e-5)
@@ -76,7 +77,7 @@ def step_degrees_of_freedom(parameters: Parameters, batch: Data, memory: float) 
     information -= d * (nu + d + 4) / (2 * nu * (nu + d) * (nu + d + 2))
     change = (heavier - lighter) / 2e-5 / (nu**4 * information)
     change = np.clip(change * batch.total / (memory + batch.total), -_MAX_TAIL_STEP, _MAX_TAIL_STEP)
-    tails = float(np.clip(tails + change, _LIGHTEST_TAILS, _HEAVIEST_TAILS))
+    tails = float(np.clip(tails + change, 1 / MOST, 1 / LEAST))
     return parameters._replace(density=StudentT(1 / tails))
 
 
@@ -88,14 +89,14 @@ def with_wider_noise(parameters: Parameters, batch: Data) -> Parameters:
     return parameters._replace(noise=noise._replace(low=low, high=high))
 
 
-def stretches(batch: Data, half_life: float | None) -> Iterator[Data]:
+def chunks(batch: Data, half_life: float | None) -> Iterator[Data]:
     """The batch in order, in parts short enough for the model to follow a drift within it."""
     wanted = math.ceil(2 * batch.n_rows / half_life) if half_life else 1
     n_parts = min(wanted, _MAX_FADING_STEPS, batch.n_rows)
     return (_rows(batch, indices) for indices in np.array_split(np.arange(batch.n_rows), n_parts))
 
 
-def faded(batch: Data, half_life: float, *, thinned: bool = False) -> Data:
+def decayed(batch: Data, half_life: float, *, thinned: bool = False) -> Data:
     """The rows that still count, each weight halved for every `half_life` rows that follow it.
 
     If `thinned`, a few old rows of ordinary weight stand for the many light ones.

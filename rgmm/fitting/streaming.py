@@ -57,7 +57,7 @@ class Stream(NamedTuple):
             fit.penalizer._asdict(),
             _key(settings),
             n_searched=data.n_counted,
-            searched=fit.evidence is not None,
+            searched=fit.searched,
             fingerprint=fit.score,
             classes=_classes((), data),
             unlearned=Unlearned.of(data, scales),
@@ -90,17 +90,17 @@ class Stream(NamedTuple):
     ) -> tuple[Parameters, "Stream"]:
         """The parameters and the state after a batch that has some weight."""
         if parameters is not None and self.held is None:
-            return _go_on(self, settings, parameters, batch, progress)
-        n_rows, enough = self.n_rows + batch.n_counted, _warm_up_rows(settings, batch.n_features)
-        complete, held, data = n_rows >= enough, None, batch
+            return _update(self, settings, parameters, batch, progress)
+        n_rows, warm_up = self.n_rows + batch.n_counted, _warm_up_rows(settings, batch.n_features)
+        complete, held, data = n_rows >= warm_up, None, batch
         if self.held is not None or not complete:
-            held = revision.stacked(_sample(batch, enough))
+            held = revision.stacked(_sample(batch, warm_up))
             held = held if self.held is None else np.vstack([self.held, held])
         if settings.prior is None and not complete:  # on so few rows, a component would collapse
             settings = replace(settings, prior="auto")
         growth = _CHEAP_GROWTH if _is_cheap(settings, self.n_searched) else _COSTLY_GROWTH
         if parameters is not None and not complete and n_rows < growth * self.n_searched:
-            return _go_on(self._replace(held=held), settings, parameters, batch, progress)
+            return _update(self._replace(held=held), settings, parameters, batch, progress)
         if held is not None:
             data = revision.unstacked(held, batch.context)
         parameters, stream = _begin(settings, data, progress, complete)
@@ -144,28 +144,28 @@ def _begin(
     searched = data
     if half_life := settings.half_life:
         # The search would count every light row as evidence. Labels are too scarce to thin out.
-        searched = stream_steps.faded(data, half_life, thinned=data.labels is None)
+        searched = stream_steps.decayed(data, half_life, thinned=data.labels is None)
     fitter = Fitter(settings, searched, progress, partial=True)
     fit = fitter.run()
     parameters = parameters_of(fit.mixture)
     stream = Stream.after(settings, data, fitter.scales, fit)._replace(fingerprint=None)
     if not half_life:
         return parameters, stream
-    data = stream_steps.faded(data, half_life)
+    data = stream_steps.decayed(data, half_life)
     if settings.max_iter:
         objective = Objective(data, fit.penalizer, data.total, settings.frozen)
         parameters = stream_steps.step(parameters, objective, 0.0)
     return parameters, stream._replace(faded_total=data.total)
 
 
-def _go_on(
+def _update(
     stream: Stream, settings: Settings, parameters: Parameters, batch: Data, progress: Progress
 ) -> tuple[Parameters, Stream]:
     """Learn from a batch by SGD, and search again if rows that were set aside call for it."""
     fixed = replace(settings, n_components=len(parameters.means), choose_k=False)
-    enough = _warm_up_rows(fixed, batch.n_features)
+    warm_up = _warm_up_rows(fixed, batch.n_features)
     if not stream.n_rows:  # a model assembled by hand is worth as much as a start
-        stream = stream._replace(n_rows=enough, total=enough * batch.total / batch.n_counted)
+        stream = stream._replace(n_rows=warm_up, total=warm_up * batch.total / batch.n_counted)
     penalizer = stream.kept_penalizer(settings, parameters)
     penalizer = penalizer or _new_penalizer(fixed, parameters, batch, progress)
     noise = parameters.noise if settings.noise else None
@@ -178,37 +178,37 @@ def _go_on(
         fingerprint=None,
         classes=_classes(stream.classes, batch),
     )
-    for part in stream_steps.stretches(batch, settings.half_life):
+    for part in stream_steps.chunks(batch, settings.half_life):
         if not part.total:
             stream = stream.without_weight(settings, part.n_rows)
             continue
         if stream.held is None:
-            stream = _set_aside(stream, settings, parameters, _sample(part, enough), enough)
-        parameters, stream = _descend(stream, settings, parameters, part, enough)
-        if stream.window and stream.window.is_ready(settings.kind, enough, stream.unlearned):
+            stream = _set_aside(stream, settings, parameters, _sample(part, warm_up), warm_up)
+        parameters, stream = _descend(stream, settings, parameters, part, warm_up)
+        if stream.window and stream.window.is_ready(settings.kind, warm_up, stream.unlearned):
             parameters, stream = _revise(
-                stream, settings, parameters, part.context, enough, progress
+                stream, settings, parameters, part.context, warm_up, progress
             )
     return parameters, stream
 
 
 def _descend(
-    stream: Stream, settings: Settings, parameters: Parameters, batch: Data, enough: int
+    stream: Stream, settings: Settings, parameters: Parameters, batch: Data, warm_up: int
 ) -> tuple[Parameters, Stream]:
-    """The steps of SGD on one batch, or on one stretch of it under a half-life."""
+    """The steps of SGD on one batch, or on one chunk of it under a half-life."""
     assert stream.penalizer
     penalizer = Penalizer(**stream.penalizer)
     n_rows, total = stream.n_rows + batch.n_counted, stream.total + batch.total
     parameters = stream_steps.with_wider_noise(parameters, batch)
     if half_life := settings.half_life:
-        memory = _memory(stream, settings, enough) * 0.5 ** (batch.n_rows / half_life)
-        batch = stream_steps.faded(batch, half_life)
+        memory = _memory(stream, settings, warm_up) * 0.5 ** (batch.n_rows / half_life)
+        batch = stream_steps.decayed(batch, half_life)
         objective = Objective(batch, penalizer, memory + batch.total, settings.frozen)
         parameters = stream_steps.step(parameters, objective, memory)
     else:
-        memory = total * stream_steps.remembered_rows(stream.n_rows, n_rows, enough) / n_rows
+        memory = total * stream_steps.remembered_rows(stream.n_rows, n_rows, warm_up) / n_rows
         objective = Objective(batch, penalizer, total, settings.frozen)
-        parameters = stream_steps.steps(parameters, objective, memory, enough)
+        parameters = stream_steps.steps(parameters, objective, memory, warm_up)
     if settings.learns_degrees_of_freedom:
         parameters = stream_steps.step_degrees_of_freedom(parameters, batch, memory)
     faded_total = objective.n if half_life else None
@@ -216,14 +216,14 @@ def _descend(
 
 
 def _set_aside(
-    stream: Stream, settings: Settings, parameters: Parameters, batch: LocalData, enough: int
+    stream: Stream, settings: Settings, parameters: Parameters, batch: LocalData, warm_up: int
 ) -> Stream:
     """Keep the rows that are far from the model, or that bring values of an unlearned column."""
     window = stream.window
-    if window and window.n_rows > _MAX_WINDOW * enough:  # its few rows were only outliers
+    if window and window.n_rows > _MAX_WINDOW * warm_up:  # its few rows were only outliers
         window = None
     chosen: np.ndarray = np.zeros(batch.n_rows, bool)
-    paused = stream.n_rows < max(stream.paused_until, _least_pause(parameters, enough))
+    paused = stream.n_rows < max(stream.paused_until, _least_pause(parameters, warm_up))
     if settings.n_components > 1 and not paused:
         # The present model may have stretched a component over the new rows already.
         model = parameters_of(Mixture(**window.model)) if window else parameters
@@ -234,7 +234,7 @@ def _set_aside(
         return stream._replace(window=None)
     lines = revision.stacked(batch)
     if window is None:
-        memory = _memory(stream, settings, enough)
+        memory = _memory(stream, settings, warm_up)
         window = Window(mixture_of(parameters, None).__getstate__(), memory, lines[:0])
     window = window._replace(
         memory=window.memory * 0.5 ** (batch.n_rows / (settings.half_life or math.inf)),
@@ -250,14 +250,14 @@ def _revise(
     settings: Settings,
     parameters: Parameters,
     context: Context,
-    enough: int,
+    warm_up: int,
     progress: Progress,
 ) -> tuple[Parameters, Stream]:
     """Search with the rows that were set aside, and drop them once that is decided."""
     window, unlearned, d = stream.window, stream.unlearned, parameters.means.shape[1]
     assert window and stream.penalizer
     present = Previous(parameters, Penalizer(**stream.penalizer), searched=True)
-    n_draws = max(enough, min(_MAX_DRAWS * enough, _FULL_SEARCH // len(parameters.means)))
+    n_draws = max(warm_up, min(_MAX_DRAWS * warm_up, _FULL_SEARCH // len(parameters.means)))
     lines = revision.stand_in(window, unlearned, stream.classes, n_draws)
     data = revision.unstacked(lines, context)
     new_columns: np.ndarray = np.zeros(d, bool)
@@ -274,16 +274,16 @@ def _revise(
         return parameters, stream._replace(window=retry)
     if fit is None:  # pauses grow with the stream, so that outliers cause few searches
         pause = min(stream.n_rows, _MAX_PAUSE * (settings.half_life or math.inf))
-        pause = max(pause, _least_pause(parameters, enough))
+        pause = max(pause, _least_pause(parameters, warm_up))
         return parameters, stream._replace(paused_until=stream.n_rows + pause)
-    paused_until = stream.n_rows + _least_pause(parameters, enough)
+    paused_until = stream.n_rows + _least_pause(parameters, warm_up)
     stream = stream._replace(penalizer=fit.penalizer._asdict(), paused_until=paused_until)
     return parameters_of(fit.mixture), stream
 
 
-def _least_pause(parameters: Parameters, enough: int) -> int:
+def _least_pause(parameters: Parameters, warm_up: int) -> int:
     """The rows between two large searches, so that searching takes a small part of the time."""
-    return enough * min(len(parameters.means) * enough // _FULL_SEARCH, _MAX_WINDOW)
+    return warm_up * min(len(parameters.means) * warm_up // _FULL_SEARCH, _MAX_WINDOW)
 
 
 def _has_emptied(stream: Stream, settings: Settings, parameters: Parameters) -> bool:
@@ -304,11 +304,11 @@ def _without_stale_parts(stream: Stream, parameters: Parameters) -> Stream:
     return stream
 
 
-def _memory(stream: Stream, settings: Settings, enough: int) -> float:
-    """The weight with which the rows so far stand against the next."""
+def _memory(stream: Stream, settings: Settings, warm_up: int) -> float:
+    """The effective weight of all past rows."""
     n_rows = stream.n_rows
     if not settings.half_life:
-        return stream.total * stream_steps.remembered_rows(n_rows, n_rows, enough) / n_rows
+        return stream.total * stream_steps.remembered_rows(n_rows, n_rows, warm_up) / n_rows
     if stream.faded_total is None:
         return stream.total * stream_steps.remaining_share(n_rows, settings.half_life)
     return stream.faded_total
@@ -326,9 +326,9 @@ def _new_penalizer(
     return Fitter(settings, batch, progress, partial=True).penalizer(len(parameters.means))
 
 
-def _sample(batch: Data, enough: int) -> LocalData:
+def _sample(batch: Data, warm_up: int) -> LocalData:
     """The rows that have weight, or a sample of them if the batch is large."""
-    return batch.sample(_MAX_SAMPLE * enough, np.random.default_rng(0))
+    return batch.sample(_MAX_SAMPLE * warm_up, np.random.default_rng(0))
 
 
 def _classes(known: tuple[int, ...], data: Data) -> tuple[int, ...]:

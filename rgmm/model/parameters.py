@@ -51,8 +51,13 @@ class Parameters(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the mixture has no room for stray rows: Gaussian components, and no noise."""
+        """Whether the components are Gaussian, and there is no noise component."""
         return self.density == GAUSSIAN and not self.noise
+
+    @property
+    def log_peaks(self) -> np.ndarray:
+        """log α − ½ log det Σ: each weighted log-density at its mean, less a constant."""
+        return self.log_weights + self.kind.log_determinant(self.whiteners)
 
     @property
     def row_work(self) -> int:

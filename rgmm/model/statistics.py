@@ -77,24 +77,24 @@ class Statistics(NamedTuple):
 
 
 def m_step(
-    rows: Statistics, penalizer: Penalizer, old: Parameters, frozen: Frozen | None = None
+    stats: Statistics, penalizer: Penalizer, old: Parameters, frozen: Frozen | None = None
 ) -> Parameters:
     """The parameters that maximize the penalized likelihood of rows with these statistics.
 
     `old` gives the covariance type, the density, the noise's box, and any frozen values.
     """
     kind, kappa, prior_mean = old.kind, penalizer.kappa, penalizer.mean
-    means, scatters = rows.means, rows.scatters + penalizer.scale
+    means, scatters = stats.means, stats.scatters + penalizer.scale
     if kappa or frozen:
-        means = means + (prior_mean - means) * (kappa / (rows.scaled_counts + kappa))[:, None]
+        means = means + (prior_mean - means) * (kappa / (stats.scaled_counts + kappa))[:, None]
         means = np.where(frozen.means[:, None], old.means, means) if frozen else means
-        for centre, size in (rows.means, rows.scaled_counts[:, None]), (prior_mean, kappa):
+        for centre, size in (stats.means, stats.scaled_counts[:, None]), (prior_mean, kappa):
             scatters += kind.pooled_outer(size * (centre - means), centre - means)
-    counts = kind.pool(rows.counts)
+    counts = kind.pool(stats.counts)
     kind.diagonal(scatters)[...] += counts[:, None] * penalizer.added_variances
     covariances = kind.restrict(scatters) / kind.each(counts + penalizer.rho)
     factors, whiteners = kind.factorize(kind.inflate(covariances))
-    weights = old.and_noise(rows.counts, rows.noise_count) + penalizer.all_zetas(old)
+    weights = old.and_noise(stats.counts, stats.noise_count) + penalizer.all_zetas(old)
     if frozen:
         held = kind.each(frozen.covariances)
         factors = np.where(held, old.factors, factors)

@@ -1,6 +1,7 @@
-"""Choosing K: merge one generous model down to a single component, then search near the best."""
+"""Choosing K: merge one large model down to a single component, then search near the best."""
 
 import math
+from operator import itemgetter
 
 import numpy as np
 
@@ -12,26 +13,27 @@ from rgmm.search.split import split
 
 _STEPS, _FINAL_STEPS = 6, 15
 _MIN_ROWS_PER_COMPONENT = 4  # to start with
+_SCORE = itemgetter(0)
 
 
 def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
     """The candidate of most `evidence` with at most `bound` components."""
     em, limit = fixed_k.em, min(bound, fixed_k.em.sample.n_rows)
-    generous = max(min(bound, em.sample.n_rows // _MIN_ROWS_PER_COMPONENT), 1)
-    best = _merge_down(fixed_k.start(fixed_k.methods[0], generous), evidence)
+    initial_k = max(min(bound, em.sample.n_rows // _MIN_ROWS_PER_COMPONENT), 1)
+    best = _merge_down(fixed_k.start(fixed_k.methods[0], initial_k), evidence)
     if not fixed_k.effort:
         return best
     best = fixed_k.run(best.n_components, rival=best)
     tried = {best.n_components: (evidence.rank([best])[0], best)}
-    while sizes := [k for k in _neighbours(best) if 1 <= k <= limit and k not in tried]:
-        for size in sizes:
+    while sizes := {max(best.n_components - 1, 1), min(best.n_components + 1, limit)} - set(tried):
+        for size in sorted(sizes):
             if size > best.n_components:
                 rival = em.run(split(em, best, 1, fixed_k.rng), _FINAL_STEPS)
             else:
                 rival = em.run(Merger(evidence, best).down_to(size), _FINAL_STEPS)
             found = rival, em.run(fixed_k.run(size, rival=rival), _FINAL_STEPS)
-            tried[size] = max(((evidence.rank([each])[0], each) for each in found), key=_score)
-        best = max(tried.values(), key=_score)[1]
+            tried[size] = max(((evidence.rank([each])[0], each) for each in found), key=_SCORE)
+        best = max(tried.values(), key=_SCORE)[1]
     return best
 
 
@@ -46,11 +48,3 @@ def _merge_down(candidate: Candidate, evidence: Evidence) -> Candidate:
         if (score := evidence.rank([candidate])[0]) >= most:
             best, most = candidate, score
     return evidence.em.run(best, _FINAL_STEPS)
-
-
-def _neighbours(candidate: Candidate) -> tuple[int, int]:
-    return candidate.n_components - 1, candidate.n_components + 1
-
-
-def _score(entry: tuple[float, Candidate]) -> float:
-    return entry[0]

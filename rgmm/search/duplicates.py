@@ -1,4 +1,4 @@
-"""Telling copies of a row, as in a bootstrap or under a weight, from fresh draws that tie.
+"""Telling copies of a row, as in a bootstrap or under a weight, from rows that round alike.
 
 A component on one copied row has no spread, so the evidence would give each such row its own.
 """
@@ -16,7 +16,7 @@ _SPIKE = 8  # times the heaviest of the other rows: the data really has a mass t
 
 
 def trusted_size(sample: LocalData, scales: Scales) -> float:
-    """How many rows the sample counts as. Heights have any unit, so a histogram counts more."""
+    """The effective number of rows. For binned data, the weights count as frequencies."""
     weights, size = sample.weights, sample.effective_size
     if weights is None or not scales.on_lattice:
         return size

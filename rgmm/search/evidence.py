@@ -38,16 +38,14 @@ class Evidence:
         comparable = em.template.density == GAUSSIAN and not np.isnan(em.sample.rows.min())
         self._heavy_tails: bool | None = None if comparable and not choosing_k else False
 
-    def of(self, rows: Statistics, entropy: float) -> float:
+    def of(self, stats: Statistics, entropy: float) -> float:
         """The log-evidence per row."""
-        n, pooled = self.em.n, self.em.shrinkage.pool(rows)
-        total = self.terms(rows, pooled).sum() + entropy
+        n, pooled = self.em.n, self.em.shrinkage.pool(stats)
+        total = self.terms(stats, pooled).sum() + entropy
         if self._choosing_k:
-            # The priors were fitted to these rows, which flatters many components in a handful of
-            # wide rows. This is Akaike's charge for the columns' variances, with its small-n term.
-            total -= (
-                2 * pooled.rank * (len(rows.counts) / n + 1 / max(n - len(rows.counts) - 2, 0.5))
-            )
+            # The priors were fitted to these rows, which favours many components in a handful of
+            # wide rows. This is the AICc penalty for the columns' variances.
+            total -= _aicc_penalty(pooled.rank, len(stats.counts), n)
         return total / n if math.isfinite(total) else -math.inf
 
     def rank(self, candidates: Sequence[Candidate]) -> np.ndarray:
@@ -59,60 +57,60 @@ class Evidence:
             scores += [self._tail_gain(candidate) for candidate in candidates]
         return scores.round(6)
 
-    def terms(self, rows: Statistics, pooled: Pooled) -> np.ndarray:
+    def terms(self, stats: Statistics, pooled: Pooled) -> np.ndarray:
         """Each component's share of the log-evidence, less the entropy of the responsibilities."""
-        kind, d = self.em.kind, rows.means.shape[1]
-        spare = np.maximum(rows.counts - 1, 0)  # the mean takes one row
-        fits, log_det_whiteners = self._covariance_fits(rows, pooled)
-        terms = fits.max(axis=1) + (rows.counts - 1) * log_det_whiteners
-        terms -= rows.counts * (d / 2 * math.log(2 * math.pi))
+        kind, d = self.em.kind, stats.means.shape[1]
+        spare = np.maximum(stats.counts - 1, 0)  # the mean takes one row
+        fits, log_det_whiteners = self._covariance_fits(stats, pooled)
+        terms = fits.max(axis=1) + (stats.counts - 1) * log_det_whiteners
+        terms -= stats.counts * (d / 2 * math.log(2 * math.pi))
         # Integrating out the mean, and then the volume.
-        distances = (rows.means - self._centre) ** 2 @ (1 / self._variances)
+        distances = (stats.means - self._centre) ** 2 @ (1 / self._variances)
         terms -= self._log_range + d / 2 + (d + 1) * np.log((d + 2 + distances) / (2 * d + 2))
         terms -= pooled.rank / 2 * np.log1p(spare)
         if not kind.shared:
             terms -= np.log1p(spare * pooled.rank) / 2
-        log_weights = np.log(np.maximum(rows.counts, 1e-3) / self.em.n)
+        log_weights = np.log(np.maximum(stats.counts, 1e-3) / self.em.n)
         if self._choosing_k:  # a weight costs what BIC charges
-            return terms + rows.counts * log_weights - math.log(self.em.n) / 2
-        # With this Dirichlet prior, emptying a component is no way to save its parameters' cost.
-        return terms + (rows.counts + (kind.block_size(d) + d) / 2) * log_weights
+            return terms + stats.counts * log_weights - math.log(self.em.n) / 2
+        # With this Dirichlet prior, an emptied component still pays for its parameters.
+        return terms + (stats.counts + (kind.block_size(d) + d) / 2) * log_weights
 
-    def penalizer(self, rows: Statistics) -> Penalizer:
+    def penalizer(self, stats: Statistics) -> Penalizer:
         """The default prior: the strongest shrinkage that the evidence does not reject."""
-        kind, shrinkage, (n_components, d) = self.em.kind, self.em.shrinkage, rows.means.shape
-        pooled = shrinkage.pool(rows)
-        volumes = shrinkage.own_volumes(rows, pooled)
+        kind, shrinkage, (n_components, d) = self.em.kind, self.em.shrinkage, stats.means.shape
+        pooled = shrinkage.pool(stats)
+        volumes = shrinkage.own_volumes(stats, pooled)
         if kind.shares_shape:  # the search's strength was only a way to tie the shapes
             strengths = np.full(n_components, ROWS_PER_COLUMN * kind.block_size(d))
         else:
-            fits = self._covariance_fits(rows, pooled)[0]
+            fits = self._covariance_fits(stats, pooled)[0]
             allowed = _STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)
-            strengths = np.minimum(allowed.max(axis=1), shrinkage.strength(rows, pooled))
-            # No component is inflated, and none is pulled beyond the median row's volume.
+            strengths = np.minimum(allowed.max(axis=1), shrinkage.strength(stats, pooled))
+            # The prior has each component's own volume, capped at the median over the rows.
             order = np.argsort(volumes)
-            ends = np.cumsum(rows.counts[order])
+            ends = np.cumsum(stats.counts[order])
             volumes = np.minimum(volumes, volumes[order[ends.searchsorted(0.499 * ends[-1])]])
         kept, reg_covar = slice(kind.n_covariances(n_components)), self.em.reg_covar
-        ridge, strengths = np.maximum(shrinkage.ridge(rows) - reg_covar, 0), strengths[kept]
+        ridge, strengths = np.maximum(shrinkage.ridge(stats) - reg_covar, 0), strengths[kept]
         scale = kind.each(strengths) * shrinkage.targets(volumes[kept], pooled, ridge + reg_covar)
         zeta = np.full(n_components, WEAK_ROWS)
         return Penalizer(strengths, 0.0, zeta, np.zeros(d), kind.inflate(scale), ridge, reg_covar)
 
-    def _covariance_fits(self, rows: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
+    def _covariance_fits(self, stats: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
         """Each whitened scatter's log-evidence at each strength, and log det of its whitener."""
-        kind, shrinkage, spare = self.em.kind, self.em.shrinkage, np.maximum(rows.counts - 1, 0)
-        volumes = shrinkage.volumes(rows, pooled, choosing_k=self._choosing_k)
-        ridge = shrinkage.ridge(rows)
+        kind, shrinkage, spare = self.em.kind, self.em.shrinkage, np.maximum(stats.counts - 1, 0)
+        volumes = shrinkage.volumes(stats, pooled, choosing_k=self._choosing_k)
+        ridge = shrinkage.ridge(stats)
         whiteners = factorize(kind, shrinkage.targets(volumes, pooled, ridge))[1]
-        scatters = rows.scatters.copy()
+        scatters = stats.scatters.copy()
         kind.diagonal(scatters)[...] += spare[:, None] * ridge
         scatters = kind.congruence(whiteners, scatters)
         if kind.shares_shape:
             fits = -kind.trace(scatters)[:, None] / 2
         else:
             eigenvalues = np.maximum(kind.eigenvalues(scatters), 0)
-            fits = _shape_evidence(eigenvalues, spare, kind.block_size(rows.means.shape[1]))
+            fits = _shape_evidence(eigenvalues, spare, kind.block_size(stats.means.shape[1]))
         return fits, kind.log_determinant(whiteners)
 
     def _tail_gain(self, candidate: Candidate) -> float:
@@ -121,14 +119,11 @@ class Evidence:
         Real clusters are skewed or heavy-tailed. Without this allowance, a core and its tails
         would outrank two such clusters.
         """
-        sample, parameters, counts = (
-            self.em.sample,
-            candidate.parameters,
-            candidate.statistics.counts,
-        )
-        (best, _, terms, _), d = sample.top_two(parameters), sample.n_features
-        peaks = parameters.log_weights + parameters.kind.log_determinant(parameters.whiteners)
-        squares = np.abs(2 * (peaks[best] - terms) - d * math.log(2 * math.pi)) + 1e-9
+        sample, parameters = self.em.sample, candidate.parameters
+        counts, d = candidate.statistics.counts, sample.n_features
+        best, _, terms, _ = sample.top_two(parameters)
+        squares = np.abs(2 * (parameters.log_peaks[best] - terms) - d * math.log(2 * math.pi))
+        squares += 1e-9
         # Only the spread of the distances counts, not their size.
         weights = sample.relative_weights()
         squares *= d * np.bincount(best, weights)[best] / np.bincount(best, weights * squares)[best]
@@ -142,6 +137,10 @@ class Evidence:
         gain = (gain - weights @ GAUSSIAN.log_generator(squares, d)) / sample.n_rows
         # Tails must not excuse a candidate that lumps clusters together and empties components.
         return max(float(gain * np.minimum(counts / (NEARLY_EMPTY * counts.mean()), 1).mean()), 0.0)
+
+
+def _aicc_penalty(rank: float, n_components: int, n: float) -> float:
+    return 2 * rank * (n_components / n + 1 / max(n - n_components - 2, 0.5))
 
 
 def _shape_evidence(eigenvalues: np.ndarray, rows: np.ndarray, block_size: int) -> np.ndarray:

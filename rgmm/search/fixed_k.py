@@ -15,7 +15,7 @@ from rgmm.search.starts import DEFAULT_METHODS, StartMethod
 _STEPS = 4  # of EM, between any two decisions
 _MAX_ROUNDS = 4  # of splitting and merging, at an effort of 1
 _MIN_SPLITS = 8  # in a round; beyond twice this many components, half are split
-_QUORUM = 3  # starts that must agree
+_MIN_AGREEING = 3  # starts
 _SAME = 0.02  # of the rows, by which their counts may differ
 _SEPARATED = 0.1  # the responsibilities' entropy per row
 _SMALL = 0.25  # of an equal share of the rows
@@ -35,7 +35,7 @@ class FixedK:
     rng: np.random.Generator
 
     def run(self, n_components: int, rival: Candidate | None = None) -> Candidate:
-        """The best of new starts and the `rival`."""
+        """The best of new starts and the `rival`, a candidate from elsewhere."""
         if n_components == 1:
             return self.em.run(self.em.partition(self.em.starts.single()), 2 * _STEPS)
         if not self.effort:
@@ -56,8 +56,8 @@ class FixedK:
         return self._settle(self._begin(method, n_components), method)
 
     def _begin(self, method: StartMethod, n_components: int) -> Candidate:
-        rows = self.em.partition(self.em.starts.make(method, n_components, self.rng))
-        return self.em.run(rows, 1, tied=method.tied)
+        stats = self.em.partition(self.em.starts.make(method, n_components, self.rng))
+        return self.em.run(stats, 1, tied=method.tied)
 
     def _settle(self, candidate: Candidate, method: StartMethod) -> Candidate:
         if method.tied:
@@ -68,7 +68,7 @@ class FixedK:
         self, methods: Sequence[StartMethod], n_components: int, rival: Candidate | None
     ) -> tuple[Candidate, bool]:
         """The winner, and whether several starts agree on it."""
-        first, others = methods[:_QUORUM], methods[_QUORUM:]
+        first, others = methods[:_MIN_AGREEING], methods[_MIN_AGREEING:]
         candidates = [self._begin(method, n_components) for method in first]
         if rival is None and self._same_separated_clusters(candidates):
             return _likeliest(candidates), True
@@ -79,15 +79,15 @@ class FixedK:
             ranks = self.evidence.rank(candidates)
             order = np.argsort(-ranks, kind="stable")
             tied_with_best = ranks > ranks.max() - _tie(n_components) - 1 / self.em.n
-            if np.count_nonzero(tied_with_best) >= _QUORUM:
+            if np.count_nonzero(tied_with_best) >= _MIN_AGREEING:
                 return candidates[order[0]], True
             candidates = [self.em.run(candidates[i], _STEPS) for i in order[: len(order) // 2]]
         return candidates[0], False
 
     def _same_separated_clusters(self, candidates: Sequence[Candidate]) -> bool:
-        """Whether a quorum has about the same counts, and few rows in doubt."""
+        """Whether enough starts have about the same counts, and few rows in doubt."""
         n, counts = self.em.n, np.sort([each.statistics.counts for each in candidates], axis=1)
-        same = len(counts) >= _QUORUM and np.ptp(counts, axis=0).sum() < _SAME * n
+        same = len(counts) >= _MIN_AGREEING and np.ptp(counts, axis=0).sum() < _SAME * n
         return same and counts.min() > 1.5 and all(c.entropy < _SEPARATED * n for c in candidates)
 
     def _split_and_merge(self, best: Candidate) -> Candidate:

@@ -21,14 +21,14 @@ def initial_parameters(
     data: Data,
     template: Parameters,
     scales: Scales,
-    em_step: Callable[[Data, Parameters], tuple[float, Callable[[], Parameters]]],
+    e_step: Callable[[Data, Parameters], tuple[float, Callable[[], Parameters]]],
     n_candidates: int,
     refine: bool,
     rng: np.random.Generator,
 ) -> Parameters:
     """The best of `n_candidates` k-means starts, or with `refine` of those and the search's.
 
-    `em_step(rows, parameters)` gives the problem's cost on those rows, and the M-step from there.
+    `e_step(rows, parameters)` gives the problem's cost on those rows, and the M-step from there.
     """
     n_components, size = len(template.means), sample_size(template.kind, *template.means.shape)
     em = SampleEM(data.sample(size, rng), data, template, scales)
@@ -36,18 +36,17 @@ def initial_parameters(
     partitions = map(em.partition, starts)
     if not refine:
         others = data.sample(size, rng)  # new rows do not reward overfitting
-        return min(map(em.estimate, partitions), key=lambda each: em_step(others, each)[0])
+        return min(map(em.estimate, partitions), key=lambda each: e_step(others, each)[0])
     # On heavy tails, k-means spends components on a few outliers, so other starts must compete.
     evidence = Evidence(em)
     rival = max(partitions, key=lambda rows: evidence.of(rows, 0.0))
-    best = FixedK(em, evidence, DEFAULT_METHODS, 1, rng).run(
-        n_components, em.run(rival, _RIVAL_STEPS)
-    )
+    search = FixedK(em, evidence, DEFAULT_METHODS, 1, rng)
+    best = search.run(n_components, em.run(rival, _RIVAL_STEPS))
     start = parameters = em.estimate(best.statistics)
     sample, before = data.sample(_GROWTH * size, rng), np.inf
     try:
         for _ in range(_MAX_STEPS):
-            cost, m_step = em_step(sample, parameters)
+            cost, m_step = e_step(sample, parameters)
             if not before - cost >= WARM_UP_GAIN:
                 return parameters if cost < np.inf else start
             before, parameters = cost, m_step()

@@ -31,14 +31,18 @@ class Merger:
             self.merge(excess)
         return self.statistics
 
+    def least_loss(self) -> float:
+        """The evidence that the best merge loses. It uses the merger up."""
+        return self.merge(1)
+
     def merge(self, n_merges: int, max_loss: float = np.inf) -> float:
         """Make the best merge, and those of the best `n_merges` that lose at most `max_loss`.
 
         Returns the evidence that the best one loses.
         """
         (first, second), entropies = self._pairs()
-        rows = self.statistics
-        merged = rows.take(first).merged(rows.take(second), self._evidence.em.template.kind)
+        stats = self.statistics
+        merged = stats.take(first).merged(stats.take(second), self._evidence.em.template.kind)
         terms = self._evidence.terms(merged, self._pooled)
         losses = self._terms[first] + self._terms[second] + entropies - terms
         homes, touched = np.arange(len(self._terms)), set[int]()
@@ -50,7 +54,7 @@ class Merger:
                 homes[j], sources[i] = i, len(homes) + pair
                 touched |= {i, j}
         kept = homes == np.arange(len(homes))
-        self.statistics = rows.followed_by(merged).take(sources[kept])
+        self.statistics = stats.followed_by(merged).take(sources[kept])
         self._terms = np.append(self._terms, terms)[sources[kept]]
         self._top_two = (np.cumsum(kept) - 1)[homes][self._top_two]
         return float(losses.min())

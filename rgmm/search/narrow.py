@@ -1,7 +1,7 @@
 """Proposing narrow components where the rows are far denser than a mixture expects.
 
 k-means never lands on a tight cluster inside a broad one, and a small sample misses a rare cluster
-or a sentinel. All three show on a larger sample, as a cell of a grid that holds too many rows.
+or a code such as −9999. All three show on a larger sample, as a grid cell with too many rows.
 """
 
 import math
@@ -104,8 +104,8 @@ def _excess(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's count, and the log-likelihood ratio of that count to the allowed one.
 
-    `log_chances` is the log-probability of each row's cell. Pointing out one cell costs as much
-    as a typical one of these.
+    `log_chances` is the log-probability of each row's cell. Their median is added, as a
+    penalty for testing so many cells.
     """
     counts = np.bincount(cells, weights)
     log_ratios = np.log(counts / n) - np.bincount(cells, weights * log_chances) / counts

@@ -17,7 +17,7 @@ from rgmm.search.duplicates import trusted_size
 from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
 
-HEAVY_TAILED = StudentT(4.0)  # stray rows pull on no such component
+HEAVY_TAILED = StudentT(4.0)  # stray rows barely move such a component
 _PRIOR_STEPS = 3
 _SETTLED = 3e-4  # in nats per row and step
 
@@ -38,8 +38,8 @@ class Candidate(NamedTuple):
     def entropy(self) -> float:
         """That of the responsibilities: the log-likelihood that the statistics leave out."""
         kind, d = self.parameters.kind, self.parameters.means.shape[1]
-        peaks = self.parameters.log_weights + kind.log_determinant(self.parameters.whiteners)
-        explained = self.statistics.counts @ (peaks - d / 2 * math.log(2 * math.pi))
+        peaks = self.parameters.log_peaks - d / 2 * math.log(2 * math.pi)
+        explained = self.statistics.counts @ peaks
         return self.log_likelihood - explained + kind.diagonal(self.second_moments).sum() / 2
 
 
@@ -79,7 +79,7 @@ class SampleEM:
         self.shrinkage = Shrinkage(self.kind, scales, self.starts.inliers, reg_covar, unseen, size)
 
     def e_step(self, parameters: Parameters, ridge: np.ndarray | None = None) -> Candidate:
-        """Each value is spread over its rounding interval, so that ties earn nothing."""
+        """Each value is spread over its rounding interval, so that ties cannot raise the score."""
         ridge = self.shrinkage.least_ridge if ridge is None else ridge
         precisions = parameters.kind.column_squares(parameters.whiteners)
         losses = (precisions @ ridge if ridge.ndim == 1 else (precisions * ridge).sum(axis=1)) / 2
@@ -95,31 +95,31 @@ class SampleEM:
         data = self._data if typical is self.sample else typical.standing_for(self.n - noise_count)
         return Statistics.of(start, data.moments(start))._replace(noise_count=noise_count)
 
-    def _m_step(self, rows: Statistics, penalizer: Penalizer) -> Parameters:
+    def _m_step(self, stats: Statistics, penalizer: Penalizer) -> Parameters:
         try:
-            return m_step(rows, penalizer, self.template)
-        except np.linalg.LinAlgError:  # a sentinel has left a sum indefinite
-            rows = rows._replace(scatters=diagonal_part(self.kind, rows.scatters))
+            return m_step(stats, penalizer, self.template)
+        except np.linalg.LinAlgError:  # an extreme value has left a scatter indefinite by round-off
+            stats = stats._replace(scatters=diagonal_part(self.kind, stats.scatters))
             scale = diagonal_part(self.kind, penalizer.scale)
-            return m_step(rows, penalizer._replace(scale=scale), self.template)
+            return m_step(stats, penalizer._replace(scale=scale), self.template)
 
     def run(self, start: Candidate | Statistics, n_steps: int, *, tied: bool = False) -> Candidate:
         """Up to `n_steps` of EM. If `tied`, all components share one covariance meanwhile."""
         if isinstance(start, Candidate):
-            rows, before = start.statistics, start.log_likelihood
+            stats, before = start.statistics, start.log_likelihood
         else:
-            rows, before = start, math.inf
+            stats, before = start, math.inf
         for step in range(n_steps):
             # The prior changes slowly, unless it is all that a covariance is made of.
             if step % _PRIOR_STEPS == 0 or tied or self.kind.shares_shape:
-                penalizer = self.shrinkage.penalizer(rows, tied=tied)
-            candidate = self.e_step(self._m_step(rows, penalizer), penalizer.ridge)
+                penalizer = self.shrinkage.penalizer(stats, tied=tied)
+            candidate = self.e_step(self._m_step(stats, penalizer), penalizer.ridge)
             if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
                 break
-            rows, before = candidate.statistics, candidate.log_likelihood
+            stats, before = candidate.statistics, candidate.log_likelihood
         return candidate
 
-    def estimate(self, rows: Statistics) -> Parameters:
+    def estimate(self, stats: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""
-        estimate = self._m_step(rows, self.shrinkage.penalizer(rows))
+        estimate = self._m_step(stats, self.shrinkage.penalizer(stats))
         return estimate.as_type(self.kind)._replace(density=self._density)

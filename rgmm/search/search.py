@@ -68,8 +68,8 @@ class Search:
             sample, d = self.em.sample, self.data.n_features
             old, _, terms, _ = sample.top_two(previous)
             # A row far from every earlier component says little about which one it was.
-            peaks = previous.log_weights + previous.kind.log_determinant(previous.whiteners)
-            best = _renumbered(best, sample, old, 1 / np.maximum(peaks[old] - terms, 2 * d))
+            trust = 1 / np.maximum(previous.log_peaks[old] - terms, 2 * d)
+            best = _renumbered(best, sample, old, trust)
         return self._start(em, best.statistics, best.entropy)
 
     def single(self) -> Start:
@@ -84,9 +84,8 @@ class Search:
     def adopt(self, parameters: Parameters) -> Start:
         """These parameters, with the prior that the evidence chooses once they have settled."""
         settled = self.em.run(self.em.e_step(parameters.as_type(parameters.kind.unshared)), _STEPS)
-        return self._start(self.em, settled.statistics, settled.entropy)._replace(
-            parameters=parameters
-        )
+        start = self._start(self.em, settled.statistics, settled.entropy)
+        return start._replace(parameters=parameters)
 
     @cached_property
     def em(self) -> SampleEM:
@@ -116,16 +115,15 @@ class Search:
         default = self.method == "auto" and 0 < self.effort <= 1 and not self.choose_k
         if not (default and size > 1 and template.is_plain):
             return None
-        if (rows := separated_clusters(self.em, size, self.rng)) is None:
+        if (stats := separated_clusters(self.em, size, self.rng)) is None:
             return None
         # With no row in doubt, the M-step under the final prior is the final fit.
-        penalizer = Evidence(self.em).penalizer(rows)
-        start = m_step(
-            rows._replace(scatters=template.kind.pool(rows.scatters)), penalizer, template
-        )
+        penalizer = Evidence(self.em).penalizer(stats)
+        pooled = stats._replace(scatters=template.kind.pool(stats.scatters))
+        start = m_step(pooled, penalizer, template)
         if len(narrow.far_rows(self.data, self._sample, start)):
             return None
-        return Start(start, penalizer.times(self._unit(self.em)))
+        return Start(start, penalizer.times(self._unit(self.em)), self._score(self.em, stats, 0.0))
 
     def _clusters(self) -> tuple[SampleEM, Candidate]:
         """The best candidate without regard to labels, and the sample that it stands on."""
@@ -133,12 +131,9 @@ class Search:
         fixed_k = FixedK(em, Evidence(em), self._methods, self.effort, self.rng)
         evidence = Evidence(em, choosing_k=True) if self.choose_k else fixed_k.evidence
         best = choose_k(fixed_k, evidence, size) if self.choose_k else fixed_k.run(size)
-        found = (
-            self._add_narrow(evidence, best)
-            if self.effort and size > 1 and self._sample.n_rows >= _MIN_RARE_ROWS
-            else None
-        )
-        return found or (em, best)
+        if self.effort and size > 1 and self._sample.n_rows >= _MIN_RARE_ROWS:
+            return self._add_narrow(evidence, best) or (em, best)
+        return em, best
 
     def _add_narrow(self, evidence: Evidence, best: Candidate) -> tuple[SampleEM, Candidate] | None:
         """A better candidate with rare or tight clusters, found on a larger sample, if any."""
@@ -150,7 +145,7 @@ class Search:
         if not excess:
             return None
         full = best.n_components == size  # then a merge must make room
-        if full and excess * self.em.n < Merger(evidence, best).merge(1) - _DECISIVE / 2:
+        if full and excess * self.em.n < Merger(evidence, best).least_loss() - _DECISIVE / 2:
             return None
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
@@ -160,10 +155,10 @@ class Search:
             merger = Merger(evidence, challenger)
             challenger = em.run(merger.down_to(challenger.n_components - 1), 2)
         challenger = em.run(challenger, _STEPS // 2)
-        holder = em.run(em.e_step(fit), _STEPS // 2)
-        before, after = evidence.rank([holder, challenger])
-        # Real clusters have lumps, which must not take a component from a group that needs it.
-        loss = max(Merger(evidence, holder).merge(1), 0) if full else 0
+        current = em.run(em.e_step(fit), _STEPS // 2)
+        before, after = evidence.rank([current, challenger])
+        # A mere peak in a real cluster must not win a component by merging two other clusters.
+        loss = max(Merger(evidence, current).least_loss(), 0) if full else 0
         return (em, challenger) if (after - before) * em.n > _DECISIVE + 2 * loss else None
 
     def _with_labels(self, examples: LocalData) -> Start:
@@ -172,9 +167,8 @@ class Search:
         em = self._em_on(labels.with_unlabelled_rows(examples, self.data, self._sample.n_rows))
         partitions: list[Statistics] = []
         if em.sample is not examples:
-            partitions.append(
-                _renumbered(self._clusters()[1], examples, examples.labels).statistics
-            )
+            clusters = self._clusters()[1]
+            partitions.append(_renumbered(clusters, examples, examples.labels).statistics)
         defaults = partitions[0].means if partitions else self.template.means
         by_class = em.partition(em.starts.around(labels.class_means(examples, defaults)))
         candidates = [em.run(rows, _STEPS) for rows in (*partitions, by_class)]
@@ -183,10 +177,13 @@ class Search:
         best = candidates[Evidence(em).rank(candidates).argmax()]
         return self._start(em, best.statistics, best.entropy)
 
-    def _start(self, em: SampleEM, rows: Statistics, entropy: float = 0.0) -> Start:
-        evidence = Evidence(em)
-        score = evidence.of(rows, entropy) if self.repeated else 0.0
-        return Start(em.estimate(rows), evidence.penalizer(rows).times(self._unit(em)), score)
+    def _start(self, em: SampleEM, stats: Statistics, entropy: float = 0.0) -> Start:
+        penalizer = Evidence(em).penalizer(stats).times(self._unit(em))
+        return Start(em.estimate(stats), penalizer, self._score(em, stats, entropy))
+
+    def _score(self, em: SampleEM, stats: Statistics, entropy: float) -> float:
+        """The evidence by which the starts of repeated searches are compared."""
+        return Evidence(em, choosing_k=self.choose_k).of(stats, entropy) if self.repeated else 0.0
 
     def _unit(self, em: SampleEM) -> float:
         """The weight of one row in the final fit."""

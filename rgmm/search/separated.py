@@ -27,10 +27,9 @@ def separated_clusters(
     points = _principal_components(em.starts.standardized(sample.rows), n_components, rng)
     weights = sample.relative_weights()
     for _ in range(_ATTEMPTS):
-        centres = kmeans.seed(points, weights, n_components, rng, spread=True)
-        distances = cdist(
-            points, kmeans.lloyd(points, weights, centres, _LLOYD_STEPS), "sqeuclidean"
-        )
+        seeds = kmeans.seed(points, weights, n_components, rng, spread=True)
+        centres = kmeans.lloyd(points, weights, seeds, _LLOYD_STEPS)
+        distances = cdist(points, centres, "sqeuclidean")
         labels = distances.argmin(axis=1)
         smallest = np.bincount(labels, minlength=n_components).min()
         if smallest >= _MIN_MEMBERS and _has_gaps(distances, labels):

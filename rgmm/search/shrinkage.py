@@ -1,7 +1,8 @@
 """The search's prior, which shrinks each covariance towards a shape that all components share.
 
 It gives Σ_j = (W_j + ν v_j P) / (N_j + ν) + R, for the scatter W_j of N_j rows, the pooled shape P,
-a volume v_j, the rounding variances R, and a strength ν in rows.
+a volume v_j, the rounding variances R, and a strength ν in rows. A *volume* is the factor by which
+the shape is multiplied.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from rgmm.model.statistics import Statistics
 
 ROWS_PER_COLUMN = 1.5  # ν, for each column that a covariance couples
 _VOLUME_VALUES = 4  # the pooled volume counts as this many values in each component's own
+_KNOWN_VOLUME = 200  # values; with fewer, a few stray rows would widen a component's prior
 _MAX_INFLATION = 4  # of a component's volume; a tight cluster among wide ones needs this bound
 _FLAT = 3e-5  # an eigenvalue of the correlations, as of a total that was stored rounded
 _RIGID = 1e9  # as a strength, this leaves a component no shape of its own
@@ -53,29 +55,29 @@ class Shrinkage:
         self._least_volume = self.least_ridge @ self._inverse_squares
         self._damping, self._block_size = _damping(kind, scales, inliers, n_components)
 
-    def ridge(self, rows: Statistics) -> np.ndarray:
+    def ridge(self, stats: Statistics) -> np.ndarray:
         """The diagonal of R: for all components, or for each if a column's rounding is uneven."""
-        variances = self._scales.rounding_variances_at(rows.means)
+        variances = self._scales.rounding_variances_at(stats.means)
         if variances.ndim == 1:
             return self.least_ridge
         shared = self.kind.shared
-        return self._ridge(np.average(variances, 0, rows.counts) if shared else variances)
+        return self._ridge(np.average(variances, 0, stats.counts) if shared else variances)
 
     def _ridge(self, variances: np.ndarray) -> np.ndarray:
         return self.kind.restrict(np.maximum(variances * self._scales.observed, self._reg_covar))
 
-    def pool(self, rows: Statistics) -> Pooled:
-        kind, spare = self.kind, np.maximum(rows.counts - 1, 1e-9)  # each mean takes one row
+    def pool(self, stats: Statistics) -> Pooled:
+        kind, spare = self.kind, np.maximum(stats.counts - 1, 1e-9)  # each mean takes one row
         if kind.shared:
             weights = np.full(len(spare), 1 / spare.sum())
         else:  # each scatter is scaled to a typical volume, so that it counts by its rows alone
-            sizes = kind.diagonal(rows.scatters) @ self._inverse_squares
+            sizes = kind.diagonal(stats.scatters) @ self._inverse_squares
             volumes = sizes / np.maximum(spare, 1) + self._least_volume
             counts = sizes / volumes + 1e-300
             total = counts.sum()
             weights = np.exp(counts @ np.log(volumes) / total) / max(total, 1e-9) / volumes
-        shape = (weights @ rows.scatters.reshape(len(spare), -1)).reshape(rows.scatters.shape[1:])
-        variances, d = kind.diagonal(shape).copy(), rows.means.shape[1]
+        shape = (weights @ stats.scatters.reshape(len(spare), -1)).reshape(stats.scatters.shape[1:])
+        variances, d = kind.diagonal(shape).copy(), stats.means.shape[1]
         target = kind.from_diagonal(variances)
         if self._damping is not None:
             target = kind.congruence(self._damping, target)
@@ -83,36 +85,37 @@ class Shrinkage:
         precisions = 1 / (variances + self.least_ridge)
         return Pooled(shape, precisions, float(precisions @ variances) + 1e-9)
 
-    def own_volumes(self, rows: Statistics, pooled: Pooled) -> np.ndarray:
+    def own_volumes(self, stats: Statistics, pooled: Pooled) -> np.ndarray:
         """Each component's size as a multiple of the pooled shape."""
         if self.kind.shared:
-            return np.ones(len(rows.counts))
-        values = np.maximum(rows.counts - 1, 1e-9) * pooled.rank
-        sizes = self.kind.diagonal(rows.scatters) @ pooled.precisions
+            return np.ones(len(stats.counts))
+        values = np.maximum(stats.counts - 1, 1e-9) * pooled.rank
+        sizes = self.kind.diagonal(stats.scatters) @ pooled.precisions
         return (np.abs(sizes) / values + 1e-12) ** (values / (values + _VOLUME_VALUES))
 
-    def volumes(self, rows: Statistics, pooled: Pooled, *, choosing_k: bool = False) -> np.ndarray:
-        """The v_j: the pooled volume, which keeps a component from living on others' tails."""
-        own = self.own_volumes(rows, pooled)
+    def volumes(self, stats: Statistics, pooled: Pooled, *, choosing_k: bool = False) -> np.ndarray:
+        """The v_j: about 1, which keeps a wide component from fitting only others' outliers."""
+        own = self.own_volumes(stats, pooled)
         if self.kind.shares_shape:
             return own
         volumes = np.minimum(_MAX_INFLATION * own, 1)
         if not (choosing_k or self._unseen):
             return volumes
         # On a sample of heavy-tailed data, that would empty wide components which all rows support.
-        freedom = self._unseen * (own > volumes)
-        if choosing_k:  # a wide group with too few rows for its own shape would pay to be cut up
+        own_share = self._unseen * (own > volumes)
+        if choosing_k:  # a wide group with too few rows for its own shape would be split
             block_size = min(pooled.rank, self._block_size)
-            freedom = np.maximum(np.minimum(2 * block_size / (rows.counts + 1), 1) ** 2, freedom)
-        values = np.maximum(rows.counts - 1, 0) * pooled.rank
-        return volumes * (own / volumes) ** (freedom * values / (values + 200))
+            scarcity = np.minimum(2 * block_size / (stats.counts + 1), 1)
+            own_share = np.maximum(scarcity**2, own_share)
+        values = np.maximum(stats.counts - 1, 0) * pooled.rank
+        return volumes * (own / volumes) ** (own_share * values / (values + _KNOWN_VOLUME))
 
-    def strength(self, rows: Statistics, pooled: Pooled) -> float:
+    def strength(self, stats: Statistics, pooled: Pooled) -> float:
         """ν, which grows further where the components have fewer rows than columns."""
         if self.kind.shares_shape:
             return _RIGID
         block_size = min(max(pooled.rank, 1), self._block_size)
-        mean_count = rows.counts.sum() / len(rows.counts)
+        mean_count = stats.counts.sum() / len(stats.counts)
         return ROWS_PER_COLUMN * block_size * max(1, block_size / mean_count)
 
     def targets(self, volumes: np.ndarray, pooled: Pooled, ridge: np.ndarray) -> np.ndarray:
@@ -121,16 +124,16 @@ class Shrinkage:
         self.kind.diagonal(targets)[...] += ridge
         return targets
 
-    def penalizer(self, rows: Statistics, *, tied: bool = False) -> Penalizer:
+    def penalizer(self, stats: Statistics, *, tied: bool = False) -> Penalizer:
         """The prior of the next M-step. If `tied`, it gives every component the pooled shape."""
-        pooled, ridge, ones = self.pool(rows), self.ridge(rows), np.ones(len(rows.counts))
-        strength = _RIGID if tied else self.strength(rows, pooled)
-        targets = self.targets(ones if tied else self.volumes(rows, pooled), pooled, ridge)
+        pooled, ridge, ones = self.pool(stats), self.ridge(stats), np.ones(len(stats.counts))
+        strength = _RIGID if tied else self.strength(stats, pooled)
+        targets = self.targets(ones if tied else self.volumes(stats, pooled), pooled, ridge)
         return Penalizer(strength, 0.0, WEAK_ROWS * ones, 0.0, strength * targets, ridge)
 
 
 def factorize(kind: CovarianceType, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`kind.factorize`, or that of the diagonals where a sentinel has left a sum indefinite."""
+    """`kind.factorize`, or that of the diagonals if round-off has left a matrix indefinite."""
     try:
         return kind.factorize(kind.inflate(matrices))
     except np.linalg.LinAlgError:

@@ -15,18 +15,18 @@ def split(
     em: SampleEM, candidate: Candidate, n_splits: int, rng: np.random.Generator
 ) -> Statistics:
     """The statistics with `n_splits` components cut, the heavy and promising ones more often."""
-    rows, (left, right, gains) = candidate.statistics, halves(em, candidate, rng)
-    odds = np.log(rows.counts + 1e-9) / 2 + np.minimum(gains, 1) * 4 + rng.gumbel(size=len(gains))
+    stats, (left, right, gains) = candidate.statistics, halves(em, candidate, rng)
+    odds = np.log(stats.counts + 1e-9) / 2 + np.minimum(gains, 1) * 4 + rng.gumbel(size=len(gains))
     cut = np.zeros(len(gains), bool)
     cut[np.argsort(-odds)[:n_splits]] = True
-    return rows.take(~cut).followed_by(left.take(cut)).followed_by(right.take(cut))
+    return stats.take(~cut).followed_by(left.take(cut)).followed_by(right.take(cut))
 
 
 def halves(
     em: SampleEM, candidate: Candidate, rng: np.random.Generator
 ) -> tuple[Statistics, Statistics, np.ndarray]:
     """Each component's two halves under the best of six cuts, and its gain in nats per row."""
-    parameters, rows, kind = candidate.parameters, candidate.statistics, candidate.parameters.kind
+    parameters, stats, kind = candidate.parameters, candidate.statistics, candidate.parameters.kind
     offsets, weights = _members(em, candidate)
     z = kind.apply_to_rows(parameters.whiteners, offsets)
     deviations = np.sqrt(kind.restrict(em.starts.mean_and_variances()[1]))
@@ -56,7 +56,7 @@ def halves(
 
     def half(side: int) -> Statistics:
         chosen = (*best, side)
-        size = fractions[chosen] * rows.counts
+        size = fractions[chosen] * stats.counts
         means = parameters.means + kind.apply(parameters.factors, shifts[chosen])
         scatter = scatters[chosen] * kind.each(size / counts[chosen])
         return Statistics(size, size, means, kind.congruence(parameters.factors, scatter))

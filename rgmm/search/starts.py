@@ -66,7 +66,7 @@ class Starts:
 
     @cached_property
     def typical_rows(self) -> LocalData:
-        """The rows that starts are made from. A model with room for strays leaves those out."""
+        """The rows that starts are made from. With noise or Student's t, strays are left out."""
         sample = self._sample
         if self._template.is_plain:
             return sample
@@ -102,10 +102,8 @@ class Starts:
     def around(self, means: np.ndarray) -> Parameters:
         """The start that gives each row to the nearest of these means."""
         kind, axes = self._template.kind, self._axes("standardized")
-        points, centres = (
-            kind.apply_to_rows(kind.invert(axes), self.inliers),
-            self._points(means, axes),
-        )
+        points = kind.apply_to_rows(kind.invert(axes), self.inliers)
+        centres = self._points(means, axes)
         return self._mixture(axes, centres, _sharp_deviation(points, centres))
 
     def standardized(self, rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The early iterations of `solver="auto"`: on growing samples, and in single precision."""
+"""Solving from one start. `solver="auto"` begins on growing samples, in single precision."""
 
 from dataclasses import replace
 
@@ -17,6 +17,7 @@ _MIN_ROWS_PER_DIMENSION = 4
 _SAMPLE_TOLERANCE = 3e-3  # as a fraction of the sampling error
 _SINGLE_TOLERANCE = 3e-7  # what single precision resolves
 _MIN_SAMPLED_WORK = 3e7  # in a shorter pass, overhead takes most of the time
+_MIN_TRUNCATED = 6  # components; among fewer, a pass can skip too few to pay for sorting the rows
 _MIN_ITERATIONS = 10  # a smaller `max_iter` is meant to count steps
 
 
@@ -25,18 +26,17 @@ def solve(objective: Objective, start: Parameters, options: SolverOptions) -> So
     if options.solver != "auto" or options.max_iter < _MIN_ITERATIONS:
         return LocalFit(objective, start, options).run()
     data, most = objective.data, min(_MAX_VALUES // start.means.shape[1], _MAX_ROWS)
-    small = data.n_counted <= most
+    small, truncate = data.n_counted <= most, len(start.means) >= _MIN_TRUNCATED
     if small and not (isinstance(data, LocalData) and data.n_counted == data.n_rows):
         data = data.sample(most, options.rng)  # all rows with weight, in this process
-    inexact = approximate(data, start.row_work, truncate=small)
+    inexact = approximate(data, start.row_work, truncate=small and truncate)
     rough = replace(options, tol=max(options.tol, _SINGLE_TOLERANCE), report=None)
     exact = inexact is data
     fit = LocalFit(objective._replace(data=inexact), start, options if exact else rough)
-    sizes = _sizes(
-        min(data.n_counted // _GROWTH, most), sample_size(start.kind, *start.means.shape)
-    )
+    least = sample_size(start.kind, *start.means.shape)
+    sizes = _sizes(min(data.n_counted // _GROWTH, most), least)
     if sizes and data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
-        _fit_samples(fit, objective, sizes)
+        _fit_samples(fit, objective, sizes, truncate)
     solution = fit.run()
     if exact:
         return solution
@@ -44,13 +44,13 @@ def solve(objective: Objective, start: Parameters, options: SolverOptions) -> So
     return LocalFit(objective, solution.parameters, options).run(confirming=confirming)
 
 
-def _fit_samples(fit: LocalFit, objective: Objective, sizes: list[int]) -> None:
+def _fit_samples(fit: LocalFit, objective: Objective, sizes: list[int], truncate: bool) -> None:
     """Fit each sample to well within its sampling error. Together they count as one iteration."""
     options, start = fit.options, fit.at.parameters
     needed = _MIN_ROWS_PER_DIMENSION * start.kind.rows_needed(start.means.shape[1])
     # A component that was seeded on outliers would empty on a sample, so let it grow on all rows.
     while fit.at.counts.min() * sizes[-1] < needed * objective.n:
-        fit.warm_up(0, max_steps=1)
+        fit.run_em(0, max_steps=1)
         if fit.remaining <= 1 or fit.costs[-2] - fit.costs[-1] < WARM_UP_GAIN:
             return
     problem, point = pose(fit.objective, fit.at)
@@ -62,7 +62,8 @@ def _fit_samples(fit: LocalFit, objective: Objective, sizes: list[int]) -> None:
         # Sampling error would spoil a start this good.
         if expected_gain < max(error / 10, options.tol) or best.weights.min() * size < needed:
             continue
-        rows = approximate(objective.data.sample(size, options.rng), start.row_work, truncate=True)
+        sample = objective.data.sample(size, options.rng)
+        rows = approximate(sample, start.row_work, truncate=truncate)
         tol = max(options.tol, _SAMPLE_TOLERANCE * min(error, 0.3), _SINGLE_TOLERANCE)
         rough = replace(options, tol=tol, report=None)
         fitted = LocalFit(objective._replace(data=rows), best, rough).run().parameters

@@ -1,0 +1,72 @@
+"""Turn off each special rule of the search and the scales, and print a test that then fails.
+
+Run it as `python -m benchmarks.ablation [rule ...]`. A rule that no test needs should go.
+"""
+
+import math
+import os
+import re
+import subprocess
+import sys
+from unittest import mock
+
+from rgmm.model.densities import GAUSSIAN
+from rgmm.search.starts import DEFAULT_METHODS
+
+
+def _starts_without(**unwanted):
+    ((field, value),) = unwanted.items()
+    kept = [method for method in DEFAULT_METHODS if getattr(method, field) != value]
+    return tuple(method if method in kept else kept[0] for method in DEFAULT_METHODS)
+
+
+def _no_damping(kind, scales, inliers, n_components):
+    return None, kind.block_size(inliers.shape[1])
+
+
+# Each rule's name, the attribute of `rgmm` that holds it, and a value that turns it off.
+RULES = {
+    "damping": ("search.shrinkage._damping", _no_damping),
+    "tight-volume": ("search.shrinkage._MAX_INFLATION", 1e9),
+    "own-volume": ("search.shrinkage._KNOWN_VOLUME", math.inf),
+    "tails": ("search.evidence._HEAVY_TAILS", math.inf),
+    "aicc": ("search.evidence._aicc_penalty", lambda *_: 0),
+    "concentric-start": ("search.search.DEFAULT_METHODS", _starts_without(name="concentric")),
+    "whitened-starts": ("search.search.DEFAULT_METHODS", _starts_without(scaling="whitened")),
+    "small-clusters": ("search.fixed_k._SMALL", 0),
+    "second-failure": ("search.fixed_k.NEARLY_EMPTY", 0),
+    "narrow-components": ("search.search._MIN_RARE_ROWS", math.inf),
+    "duplicates": ("search.search.without_duplicates", lambda sample, _: sample),
+    "histograms": ("search.duplicates._MAX_BIN_ROWS", 0),
+    "trimmed-starts": ("search.starts._TRIMMED", 0),
+    "tails-with-noise": ("search.sample_em.HEAVY_TAILED", GAUSSIAN),
+    "plain-start": ("fitting.fit._MIN_GROUP", math.inf),
+    "inflation": ("fitting.fit._MAX_INFLATION", math.inf),
+    "signal-start": ("fitting.initial_parameters._SIGNAL_WEIGHT", 0.5),
+    "stale-start": ("fitting.initial_parameters.is_stale", lambda *_: False),
+    "growth-before-samples": ("fitting.solve._MIN_ROWS_PER_DIMENSION", 0),
+    "rare-values": ("data.scales._RARE_VALUES", 0),
+    "uneven-grids": ("data.scales._local_steps", lambda *_: None),
+}
+TESTS = "tests/search", "tests/fitting", "tests/test_estimator.py", "tests/data"
+
+
+def pytest_configure():
+    """pytest calls this when it loads the module as a plugin."""
+    target, value = RULES[os.environ["RGMM_ABLATE"]]
+    mock.patch(f"rgmm.{target}", value).start()
+
+
+def main():
+    command = [sys.executable, "-m", "pytest", "-qx", "-p", "benchmarks.ablation", *TESTS]
+    for rule in sys.argv[1:] or RULES:
+        environment = os.environ | {"RGMM_ABLATE": rule}
+        run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+        failed = re.search(r"^FAILED (\S+)", run.stdout, re.MULTILINE)
+        if run.returncode and not failed:
+            sys.exit(run.stdout + run.stderr)
+        print(f"{rule:22} {failed[1] if failed else 'NO TEST FAILS'}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
