@@ -127,8 +127,10 @@ class Evidence:
         # Only the spread of the distances counts, not their size.
         weights = sample.relative_weights()
         squares *= d * np.bincount(best, weights)[best] / np.bincount(best, weights * squares)[best]
-        block_size = parameters.kind.block_size(d)  # with fewer rows, the distances are distorted
-        weights = weights * (1 - (block_size / np.maximum(counts, block_size)) ** 2)[best]
+        # With fewer rows than columns, the distances are distorted. The mean count bounds each,
+        # or a candidate would gain by putting most rows into one component.
+        block_size, trusted = parameters.kind.block_size(d), np.minimum(counts, counts.mean())
+        weights = weights * (1 - (block_size / np.maximum(trusted, block_size)) ** 2)[best]
         gain = -math.inf
         for student in _TAILS:  # each at the Gaussian's variance
             shrink = 1 - 2 / student.degrees_of_freedom

@@ -28,6 +28,7 @@ class StartMethod(NamedTuple):
 
 
 SKLEARN_METHODS = ("kmeans", "k-means++", "random", "random_from_data")
+_UNIFORM = ("random", "random_from_data")  # these pick their rows with equal chances
 DEFAULT_METHODS = (
     StartMethod("kmeans"),
     StartMethod("kmeans", "range", tied=True),
@@ -86,13 +87,15 @@ class Starts:
         weights = np.ones(len(indices)) if weights is None else weights / weights.mean()
         exact = self._points(self.typical_rows.rows[indices], axes)
         points = exact.clip(-_FAR, _FAR)
-        if method.name == "concentric":
+        # With fewer rows than columns in each shell, the innermost would go on to take most rows.
+        enough = self._sample.n_rows > n_components * self._template.kind.block_size(points.shape[1])
+        if method.name == "concentric" and enough:
             centres = np.zeros((n_components, points.shape[1]))
             return self._mixture(axes, centres, _radii(points, n_components, rng))
-        centres = kmeans.seed(points, weights, n_components, rng, method.name.startswith("k"))
+        centres = kmeans.seed(points, weights, n_components, rng, spread=method.name not in _UNIFORM)
         if method.name == "random":  # nearly equal responsibilities for every row
             return self._mixture(axes, centres * 0.1, 1.0)
-        if method.name == "kmeans":
+        if method.name in ("kmeans", "concentric"):
             centres = kmeans.lloyd(points, weights, centres, _LLOYD_STEPS)
         deviation = _sharp_deviation(points, centres)
         for j in np.flatnonzero(np.abs(centres).max(axis=1) > _FAR / 2):  # undo the clipping
