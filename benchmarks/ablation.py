@@ -33,6 +33,8 @@ RULES = {
     "aicc": ("search.evidence._aicc_penalty", lambda *_: 0),
     "concentric-start": ("search.search.DEFAULT_METHODS", _starts_without(name="concentric")),
     "whitened-starts": ("search.search.DEFAULT_METHODS", _starts_without(scaling="whitened")),
+    "chance-gaps": ("search.separated._exceeds_chance", lambda *_: True),
+    "few-shells": ("search.starts._FEW_SHELLS", math.inf),
     "small-clusters": ("search.fixed_k._SMALL", 0),
     "second-failure": ("search.fixed_k.NEARLY_EMPTY", 0),
     "narrow-components": ("search.search._MIN_RARE_ROWS", math.inf),
@@ -48,7 +50,7 @@ RULES = {
     "rare-values": ("data.scales._RARE_VALUES", 0),
     "uneven-grids": ("data.scales._local_steps", lambda *_: None),
 }
-TESTS = "tests/search", "tests/fitting", "tests/test_estimator.py", "tests/data"
+TESTS = "tests/search", "tests/fitting", "tests/test_estimator.py", "tests/data/test_approximate.py"
 
 
 def pytest_configure():

@@ -24,8 +24,8 @@ def separated_clusters(
     sample = em.sample
     if sample.n_features < max(_MIN_COLUMNS, 2 * n_components) or np.isnan(sample.rows.min()):
         return None
-    points = _principal_components(em.starts.standardized(sample.rows), n_components, rng)
-    weights = sample.relative_weights()
+    rows, weights = em.starts.standardized(sample.rows), sample.relative_weights()
+    points = _principal_components(rows, n_components, rng)
     for _ in range(_ATTEMPTS):
         seeds = kmeans.seed(points, weights, n_components, rng, spread=True)
         centres = kmeans.lloyd(points, weights, seeds, _LLOYD_STEPS)
@@ -33,7 +33,8 @@ def separated_clusters(
         labels = distances.argmin(axis=1)
         smallest = np.bincount(labels, minlength=n_components).min()
         if smallest >= _MIN_MEMBERS and _has_gaps(distances, labels):
-            return _statistics(em, labels, weights * (em.n / sample.n_rows))
+            real = _exceeds_chance(rows, labels, centres)
+            return _statistics(em, labels, weights * (em.n / sample.n_rows)) if real else None
     return None
 
 
@@ -52,6 +53,20 @@ def _has_gaps(distances: np.ndarray, labels: np.ndarray) -> bool:
     margins = second - nearest
     typical = np.bincount(labels, margins) / np.bincount(labels)
     return bool(np.mean(margins < _GAP * typical[labels]) < _IN_GAP / distances.shape[1])
+
+
+def _exceeds_chance(rows: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> bool:
+    """Whether all centres are farther apart than those of two parts of one round cluster can be.
+
+    A few wide rows always have gaps. The bound is the largest eigenvalue of a scatter of noise.
+    """
+    counts, d = np.bincount(labels), rows.shape[1]
+    squares = np.bincount(labels, np.einsum("ni,ni->n", rows, rows)) / counts
+    variances = (squares - np.square(centres).sum(axis=1)) / d
+    sizes = np.add.outer(counts, counts)
+    largest = np.maximum.outer(variances, variances) * (np.sqrt(sizes) + np.sqrt(d)) ** 2
+    between = cdist(centres, centres, "sqeuclidean") * np.outer(counts, counts) / sizes
+    return bool((between > largest)[np.triu_indices(len(counts), 1)].all())
 
 
 def _statistics(em: SampleEM, labels: np.ndarray, weights: np.ndarray) -> Statistics:

@@ -14,7 +14,7 @@ from rgmm.search import kmeans
 
 _MAX_SAMPLE_VALUES = 2**24
 _MAX_SAMPLE_WORK = 3 * 10**8  # or the search's time would grow as K² from small K on
-_LLOYD_STEPS = 6
+_LLOYD_STEPS, _FEW_SHELLS = 6, 3
 _KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
 _FAR = 1e6  # in deviations; a farther row's round-off would outweigh all other distances
 _SHARPNESS = 0.1  # a start's deviation, as a fraction of its clusters'
@@ -87,9 +87,9 @@ class Starts:
         weights = np.ones(len(indices)) if weights is None else weights / weights.mean()
         exact = self._points(self.typical_rows.rows[indices], axes)
         points = exact.clip(-_FAR, _FAR)
-        # With fewer rows than columns in each shell, the innermost would go on to take most rows.
-        enough = self._sample.n_rows > n_components * self._template.kind.block_size(points.shape[1])
-        if method.name == "concentric" and enough:
+        # Among many shells of few wide rows, the innermost would go on to take most rows.
+        n_shells = self._sample.n_rows / self._template.kind.block_size(points.shape[1])
+        if method.name == "concentric" and n_components <= max(n_shells, _FEW_SHELLS):
             centres = np.zeros((n_components, points.shape[1]))
             return self._mixture(axes, centres, _radii(points, n_components, rng))
         centres = kmeans.seed(points, weights, n_components, rng, spread=method.name not in _UNIFORM)
