@@ -36,7 +36,6 @@ RULES = {
     "chance-gaps": ("search.separated._exceeds_chance", lambda *_: True),
     "few-shells": ("search.starts._FEW_SHELLS", math.inf),
     "small-clusters": ("search.fixed_k._SMALL", 0),
-    "second-failure": ("search.fixed_k.NEARLY_EMPTY", 0),
     "narrow-components": ("search.search._MIN_RARE_ROWS", math.inf),
     "duplicates": ("search.search.without_duplicates", lambda sample, _: sample),
     "histograms": ("search.duplicates._MAX_BIN_ROWS", 0),

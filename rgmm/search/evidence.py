@@ -16,7 +16,7 @@ from rgmm.model.statistics import Statistics
 from rgmm.search.sample_em import Candidate, SampleEM
 from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
 
-NEARLY_EMPTY = 0.1  # of an equal share of the rows
+_NEARLY_EMPTY = 0.1  # of an equal share of the rows
 _STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
 _REJECTED = 3.0  # in nats below the best: odds of 20 to 1
 _HEAVY_TAILS = 0.02  # the gain from Student's tails, in nats per row
@@ -138,7 +138,8 @@ class Evidence:
             gain = max(gain, weights @ values)
         gain = (gain - weights @ GAUSSIAN.log_generator(squares, d)) / sample.n_rows
         # Tails must not excuse a candidate that lumps clusters together and empties components.
-        return max(float(gain * np.minimum(counts / (NEARLY_EMPTY * counts.mean()), 1).mean()), 0.0)
+        filled = np.minimum(counts / (_NEARLY_EMPTY * counts.mean()), 1).mean()
+        return max(float(gain * filled), 0.0)
 
 
 def _aicc_penalty(rank: float, n_components: int, n: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rgmm.search.evidence import NEARLY_EMPTY, Evidence
+from rgmm.search.evidence import Evidence
 from rgmm.search.merge import Merger
 from rgmm.search.sample_em import Candidate, SampleEM
 from rgmm.search.split import split
@@ -47,7 +47,7 @@ class FixedK:
             best, agreed = self._successive_halving(methods, n_components, best)
         assert best is not None
         # Starts make the same mistake if they are of one kind, or if some clusters are small.
-        balanced = self._least_share(best) >= _SMALL
+        balanced = best.statistics.counts.min() * n_components >= _SMALL * self.em.n
         settled = agreed and balanced and len(self.methods) > 1 and self.effort <= 1
         return best if settled else self._split_and_merge(best)
 
@@ -104,13 +104,9 @@ class FixedK:
                 best, rank = challenger, rank + gain
             if not gain >= _tie(n_components):
                 failures, n_splits = failures + 1, max(2 * n_splits // 3, 1)
-            if failures >= self.effort * (1 + (self._least_share(best) < NEARLY_EMPTY)):
+            if failures >= self.effort:
                 break
         return best
-
-    def _least_share(self, candidate: Candidate) -> float:
-        """The smallest component's count, as a fraction of an equal share."""
-        return candidate.statistics.counts.min() * candidate.n_components / self.em.n
 
 
 def _likeliest(candidates: Sequence[Candidate]) -> Candidate:

@@ -92,7 +92,7 @@ class Starts:
         if method.name == "concentric" and n_components <= max(n_shells, _FEW_SHELLS):
             centres = np.zeros((n_components, points.shape[1]))
             return self._mixture(axes, centres, _radii(points, n_components, rng))
-        centres = kmeans.seed(points, weights, n_components, rng, spread=method.name not in _UNIFORM)
+        centres = kmeans.seed(points, weights, n_components, rng, method.name not in _UNIFORM)
         if method.name == "random":  # nearly equal responsibilities for every row
             return self._mixture(axes, centres * 0.1, 1.0)
         if method.name in ("kmeans", "concentric"):

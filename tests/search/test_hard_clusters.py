@@ -147,3 +147,48 @@ def test_long_parallel_clusters_are_found():
         assert (
             adjusted_rand_score(groups, GaussianMixture(3, random_state=seed).fit_predict(X)) == 1
         )
+
+
+def test_many_groups_of_curves_that_differ_in_roughness_keep_their_shapes():
+    rng, orders, groups = np.random.default_rng(4), np.arange(90), np.arange(384) % 16
+    basis = np.cos(np.outer(orders, np.linspace(0, np.pi, 90))) / (1 + orders[:, None]) ** 1.5
+    coefficients = rng.normal(size=(384, 90)) / 2
+    coefficients[:, 8:] *= rng.lognormal(0, 0.5, (384, 1))
+    coefficients[:, :8] += rng.normal(size=(16, 8))[groups]
+    for seed in SEEDS:
+        found = GaussianMixture(16, random_state=seed).fit_predict(coefficients @ basis)
+        assert adjusted_rand_score(groups, found) > 0.3
+
+
+def test_wide_groups_that_differ_only_in_spread_are_not_cut_at_a_chance_gap():
+    groups = np.repeat([0, 1], 60)
+    X = np.random.default_rng(0).normal(size=(120, 200)) * (3**groups)[:, None]
+    for seed in SEEDS:
+        found = GaussianMixture(2, random_state=seed).fit_predict(X)
+        assert adjusted_rand_score(groups, found) == 1
+
+
+def test_small_clusters_beside_large_ones_stay_apart():
+    groups = np.repeat(range(6), [120, 120, 120, 8, 8, 8])
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        centres = 12 * rng.normal(size=(6, 5))
+        centres[3:] = centres[3] + 6 * rng.normal(size=(3, 5))
+        X = centres[groups] + rng.normal(size=(384, 5)) * np.where(groups < 3, 2, 0.5)[:, None]
+        found = GaussianMixture(6, random_state=0).fit_predict(X)
+        assert adjusted_rand_score(groups, found) > 0.99
+
+
+def test_auto_does_not_shatter_a_wide_group_of_few_rows():
+    rng, groups = np.random.default_rng(0), np.repeat(range(3), 40)
+    X = rng.normal(size=(120, 30)) * np.array([1, 1, 3])[groups, None]
+    X += 3 * rng.normal(size=(3, 30))[groups]
+    assert GaussianMixture("auto", random_state=0).fit(X).n_components_ in (3, 4)
+
+
+def test_auto_counts_the_peaks_of_a_coarse_density_histogram():
+    values = np.random.default_rng(0).normal(size=30_000) + 4 * (np.arange(30_000) % 2)
+    heights, edges = np.histogram(values, bins=14, density=True)
+    centres = (edges[1:, None] + edges[:-1, None]) / 2
+    model = GaussianMixture("auto", random_state=0).fit(centres, sample_weight=heights)
+    assert model.n_components_ == 2
