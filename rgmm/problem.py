@@ -416,7 +416,7 @@ class GMMProblem(pymanopt.Problem):
             self._check(point)
         with np.errstate(all="ignore"):  # a trial point that overflows has an infinite cost
             at = self._pass(self._objective, point)
-        self._recent = ((key, at), *self._recent[:1])  # `_remember`, without a second key
+        self._remember(key, at)
         return at
 
     def _pass(self, objective: Objective, point: Point) -> Evaluation:
@@ -433,8 +433,8 @@ class GMMProblem(pymanopt.Problem):
             self._origin.kind.inflate(point[-2])
         return point
 
-    def _remember(self, point: Point, at: Evaluation) -> None:
-        self._recent = ((_key(point), at), *self._recent[:1])
+    def _remember(self, key: list[bytes], at: Evaluation) -> None:
+        self._recent = ((key, at), *self._recent[:1])
 
     def _standard_origin(self) -> Parameters:
         if self._scales is None:
@@ -485,7 +485,7 @@ def pose(objective: Objective, start: Evaluation) -> tuple[GMMProblem, Point]:
     """The problem whose origin is an evaluated start, and the point of that start."""
     problem = _problem(objective, start.parameters)
     point = problem._parametrization.point_of_origin(start.corners)
-    problem._remember(point, start)
+    problem._remember(_key(point), start)
     return problem, point
 
 
@@ -509,7 +509,7 @@ def em_step(problem: GMMProblem, point: Point) -> Point:
     with np.errstate(all="ignore"):
         at = evaluate(objective, maximize(objective, problem._evaluate(point)))
         point = problem._point(at.parameters)
-    problem._remember(point, at)
+    problem._remember(_key(point), at)
     return point
 
 
