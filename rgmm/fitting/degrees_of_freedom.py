@@ -49,9 +49,7 @@ def with_best_degrees_of_freedom(start: Parameters, data: Data, *, rescale: bool
     """
 
     def changed(x: np.ndarray) -> Parameters:
-        density, size = StudentT(1 / x[0]), math.exp(x[1])
-        factors, whiteners = start.factors * size, start.whiteners / size
-        return start._replace(density=density, factors=factors, whiteners=whiteners)
+        return start.with_density(StudentT(1 / x[0]), math.exp(x[1]))
 
     result = minimize(
         lambda x: -mean_log_density(changed(x), data),

@@ -97,6 +97,11 @@ class Parameters(NamedTuple):
     def with_factors(self, factors: np.ndarray) -> "Parameters":
         return self._replace(factors=factors, whiteners=self.kind.invert(factors))
 
+    def with_density(self, density: Density, size: float = 1.0) -> "Parameters":
+        """The same with another density, and with each factor multiplied by `size`."""
+        factors, whiteners = self.factors * size, self.whiteners / size
+        return self._replace(density=density, factors=factors, whiteners=whiteners)
+
     def with_noise(self, noise: Noise | None) -> "Parameters":
         """The same components, sharing the weight that this noise leaves them."""
         rest = max(1 - math.exp(noise.log_weight), _LEAST_WEIGHT) if noise else 1.0

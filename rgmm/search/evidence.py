@@ -19,8 +19,8 @@ from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
 _NEARLY_EMPTY = 0.1  # of an equal share of the rows
 _STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
 _REJECTED = 3.0  # in nats below the best: odds of 20 to 1
-_HEAVY_TAILS = 0.02  # the gain from Student's tails, in nats per row
-_TAILS = tuple(map(StudentT, (3.0, 5.0, 10.0, 30.0)))
+_HEAVY_TAILS = 0.005  # the gain from Student's tails, in nats per row
+_TAILS = tuple(map(StudentT, (3.0, 5.0, 10.0)))
 
 
 class Evidence:
@@ -34,9 +34,8 @@ class Evidence:
         self._centre, variances = em.starts.mean_and_variances()
         self._variances = em.kind.restrict(variances) + em.shrinkage.least_ridge
         self._log_range = np.log(self._variances).sum() / 2
-        # Distances over different sets of columns cannot be compared.
-        comparable = em.template.density == GAUSSIAN and not np.isnan(em.sample.rows.min())
-        self._heavy_tails: bool | None = None if comparable and not choosing_k else False
+        allowed = em.template.density == GAUSSIAN and not choosing_k
+        self._heavy_tails: bool | None = None if allowed else False
 
     def of(self, stats: Statistics, entropy: float) -> float:
         """The log-evidence per row."""
@@ -119,27 +118,13 @@ class Evidence:
         Real clusters are skewed or heavy-tailed. Without this allowance, a core and its tails
         would outrank two such clusters.
         """
-        sample, parameters = self.em.sample, candidate.parameters
-        counts, d = candidate.statistics.counts, sample.n_features
-        best, _, terms, _ = sample.top_two(parameters)
-        squares = np.abs(2 * (parameters.log_peaks[best] - terms) - d * math.log(2 * math.pi))
-        squares += 1e-9
-        # Only the spread of the distances counts, not their size.
-        weights = sample.relative_weights()
-        squares *= d * np.bincount(best, weights)[best] / np.bincount(best, weights * squares)[best]
-        # With fewer rows than columns, the distances are distorted. The mean count bounds each,
-        # or a candidate would gain by putting most rows into one component.
-        block_size, trusted = parameters.kind.block_size(d), np.minimum(counts, counts.mean())
-        weights = weights * (1 - (block_size / np.maximum(trusted, block_size)) ** 2)[best]
-        gain = -math.inf
+        parameters, counts, gain = candidate.parameters, candidate.statistics.counts, 0.0
         for student in _TAILS:  # each at the Gaussian's variance
-            shrink = 1 - 2 / student.degrees_of_freedom
-            values = student.log_generator(squares / shrink, d) - d / 2 * math.log(shrink)
-            gain = max(gain, weights @ values)
-        gain = (gain - weights @ GAUSSIAN.log_generator(squares, d)) / sample.n_rows
+            heavier = parameters.with_density(student, math.sqrt(1 - 2 / student.degrees_of_freedom))
+            gain = max(gain, self.em.log_likelihood(heavier) - candidate.log_likelihood)
         # Tails must not excuse a candidate that lumps clusters together and empties components.
         filled = np.minimum(counts / (_NEARLY_EMPTY * counts.mean()), 1).mean()
-        return max(float(gain * filled), 0.0)
+        return float(gain * filled / self.em.n)
 
 
 def _aicc_penalty(rank: float, n_components: int, n: float) -> float:

@@ -75,14 +75,16 @@ class FixedK:
         candidates = list(map(self._settle, candidates, first))
         candidates += [self.start(method, n_components) for method in others]
         candidates = candidates if rival is None else [rival, *candidates]
-        while len(candidates) > 1:
+        while True:
             ranks = self.evidence.rank(candidates)
             order = np.argsort(-ranks, kind="stable")
             tied_with_best = ranks > ranks.max() - _tie(n_components) - 1 / self.em.n
             if np.count_nonzero(tied_with_best) >= _MIN_AGREEING:
                 return candidates[order[0]], True
-            candidates = [self.em.run(candidates[i], _STEPS) for i in order[: len(order) // 2]]
-        return candidates[0], False
+            kept = order[: math.ceil(len(order) / 2)]
+            if len(kept) == 1:
+                return candidates[kept[0]], False
+            candidates = [self.em.run(candidates[i], _STEPS) for i in kept]
 
     def _same_separated_clusters(self, candidates: Sequence[Candidate]) -> bool:
         """Whether enough starts have about the same counts, and few rows in doubt."""

@@ -88,6 +88,9 @@ class SampleEM:
         self._tick()
         return Candidate(spread, Statistics.of(parameters, moments), log_likelihood, second)
 
+    def log_likelihood(self, parameters: Parameters) -> float:
+        return float(self._data.moments(parameters)[0])
+
     def partition(self, start: Parameters) -> Statistics:
         """The statistics of the rows that each component of one of the `starts` takes."""
         typical, noise = self.starts.typical_rows, self.template.noise
