@@ -194,7 +194,7 @@ class GMMProblem(pymanopt.Problem):
         scales = Scales(data, size)
         origin = Parameters.standard(kind, size, scales)._replace(density=density)
         if options.check_flag("noise", noise):
-            origin = origin.with_noise(initial_noise(data, scales))
+            origin = origin.with_noise(initial_noise(data, scales, origin.kind))
         penalizer = make_penalizer(prior, kind, size, data, scales, ridge=ridge)
         data.context.rows_read = 0
         self._set_up(Objective(data, penalizer, data.total), origin, scales, penalty, backend)

@@ -151,14 +151,14 @@ def _on_lattice(gaps: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def _local_steps(column: np.ndarray, counted: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """A column's distinct values and the step of its grid at each, if it has a grid.
 
-    A grid shows as neighbouring values that all recur. It changes smoothly, so the wide gap
-    beside a spike is no step.
+    A grid shows as neighbouring values that all recur. A step reaches halfway to each neighbour. It
+    changes smoothly, so the wide gap beside a spike is no step.
     """
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     if len(values) < _MIN_GRID_VALUES:
         return None
     gaps = sliding_window_view(np.pad(np.diff(values), 2, constant_values=np.inf), 4)
-    steps = (gaps * [2, 1, 1, 2]).min(axis=1)
+    steps = np.minimum(np.gradient(values), 2 * gaps.min(axis=1))
     recurs = np.pad((counts > 1) | counted, 2, constant_values=True)
     on_grid = sliding_window_view(recurs, 5).all(axis=1)
     if not on_grid.any():

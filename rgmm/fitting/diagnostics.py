@@ -92,7 +92,7 @@ def _stray_component(parameters: Parameters, data: Data, scales: Scales) -> int 
     widening = log_deviations[j].mean() - np.delete(log_deviations.mean(axis=1), j).max()
     if weights[j] > _MAX_STRAYS or widening < np.log(1.5):
         return None
-    _, low, high = initial_noise(data, scales)
+    _, low, high = initial_noise(data, scales, parameters.kind)
     # A uniform component's deviation is 1 / √12 of its range, and a Gaussian cluster's under 1 / 5.
     return j if np.mean(log_deviations[j] - np.log(high - low)) > np.log(1 / 4.5) else None
 

@@ -68,7 +68,7 @@ class Fitter:
         self._rng = estimator_generator(settings.random_state)
         self.scales = Scales(data, int(size), allow_empty=partial)
         template = Parameters.standard(settings.kind, int(size), self.scales)
-        noise = initial_noise(data, self.scales) if settings.noise else None
+        noise = initial_noise(data, self.scales, settings.kind) if settings.noise else None
         self.search = Search(
             data=data,
             template=template._replace(density=settings.density).with_noise(noise),
@@ -140,7 +140,8 @@ class Fitter:
         settings, data, search = self._settings, self._data, self.search
         if previous and initial_parameters.contradicts_labels(previous.parameters, data):
             previous = None
-        if previous:
+        # A component that went to stray rows would stay there, so new noise needs a new search.
+        if previous and (previous.parameters.noise or settings.frozen or not settings.noise):
             start = initial_parameters.continued(
                 previous.parameters, settings, search.template.noise
             )
@@ -159,22 +160,26 @@ class Fitter:
                 yield from map(Start, initial_parameters.given_starts(settings, search))
             else:
                 earlier = previous.parameters if previous else None
-                yield self._searched(earlier) if searching else search.single()
+                yield self.searched_start(earlier) if searching else search.single()
 
-    def _searched(self, earlier: Parameters | None) -> Start:
+    def searched_start(self, earlier: Parameters | None) -> Start:
         """The search's start. With noise or Student's t, that of a plain mixture is tried too.
 
-        Its own search may take a small group for strays. The likelihood then decides.
+        Its own search may take a small group for strays. The likelihood then decides. If K is
+        chosen, the fewer components win: a model that allows for strays should never need more.
         """
         settings, template, data = self._settings, self.search.template, self._data
         start = self.search.run(earlier)
-        if template.is_plain or settings.choose_k or not settings.search_effort:
+        if template.is_plain or not settings.search_effort:
             return start
         plain = template._replace(density=GAUSSIAN).with_noise(None)
         rival = replace(self.search, template=plain).run(earlier)
-        if rival.parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
+        parameters = rival.parameters.with_density(template.density).with_noise(template.noise)
+        rival = rival._replace(parameters=parameters)
+        if settings.choose_k:
+            return min(start, rival, key=lambda each: len(each.parameters.means))
+        if parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
             return start
-        parameters = rival.parameters._replace(density=template.density).with_noise(template.noise)
         options = SolverOptions("auto", _ROUGH, _ROUGH_ITERATIONS, self._rng, self._progress.tick)
 
         def score(each: Start) -> float:
@@ -182,7 +187,7 @@ class Fitter:
             rough = solve(Objective(data, each.penalizer, data.total), each.parameters, options)
             return mean_log_density(rough.parameters, data)
 
-        return max(start, rival._replace(parameters=parameters), key=score)
+        return max(start, rival, key=score)
 
     def _run_solver(self, objective: Objective, start: Parameters) -> Solution:
         settings, progress = self._settings, self._progress

@@ -160,7 +160,7 @@ def better_fit(
             # Any fit gains up to about a nat for each parameter on the rows that it has seen.
             gain = fit.score - mean_log_density(parameters, data) - n_parameters / data.size
             best, score = fit if gain > margin else None, fit.score
-        start = fitter.search.run(parameters)
+        start = fitter.searched_start(parameters)
         prior = start.penalizer if settings.automatic_prior else None
         prior = _with_rounding(prior, penalizer, new_columns) if prior else fitter.penalizer(size)
         fit = fitter.run(Previous(start.parameters, prior, searched=True))

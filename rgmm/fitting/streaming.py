@@ -28,6 +28,7 @@ _START_TOLERANCE, _INTERIM_ITERATIONS = 1e-3, 5  # the stream does the rest
 _ROWS_FOR_SCALES = 100
 _MAX_DRAWS, _MAX_SAMPLE, _MAX_WINDOW = 8, 16, 64  # in lengths of the warm-up
 _DECISIVE = 5  # times the rows that a component needs; a search on fewer is tried again
+_DECISIVE_WITH_NOISE = 25  # noise explains a new group's rows too, so each row tells less
 _MAX_PAUSE = 4  # in half-lives
 _EMPTIED = 0.1  # of an equal share of the weight
 
@@ -269,7 +270,8 @@ def _revise(
         fit = revision.better_fit(_affordable(settings, data), data, present, new_columns, progress)
     except (ValueError, OverflowError):  # a component collapsed, but the present model stands
         fit = None
-    if fit is None and len(window.rows) < _DECISIVE * settings.kind.rows_needed(d):
+    decisive = _DECISIVE_WITH_NOISE if settings.noise else _DECISIVE
+    if fit is None and len(window.rows) < decisive * settings.kind.rows_needed(d):
         retry = window._replace(n_searches=window.n_searches + 1)  # with twice as many rows
         return parameters, stream._replace(window=retry)
     if fit is None:  # pauses grow with the stream, so that outliers cause few searches

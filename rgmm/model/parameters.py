@@ -108,6 +108,15 @@ class Parameters(NamedTuple):
         log_weights = log_proportions(self.weights) + math.log(rest)
         return self._replace(log_weights=log_weights, noise=noise)
 
+    def followed_by(self, other: "Parameters") -> "Parameters":
+        """These components, and then the other's. Each must have a covariance of its own."""
+        return self._replace(
+            log_weights=np.concatenate((self.log_weights, other.log_weights)),
+            means=np.concatenate((self.means, other.means)),
+            factors=np.concatenate((self.factors, other.factors)),
+            whiteners=np.concatenate((self.whiteners, other.whiteners)),
+        )
+
     def as_type(self, kind: CovarianceType) -> "Parameters":
         """The same mixture, with a shared covariance repeated or with equal ones shared."""
         kept = np.arange(kind.n_covariances(len(self.means))) % len(self.factors)

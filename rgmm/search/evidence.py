@@ -120,7 +120,9 @@ class Evidence:
         """
         parameters, counts, gain = candidate.parameters, candidate.statistics.counts, 0.0
         for student in _TAILS:  # each at the Gaussian's variance
-            heavier = parameters.with_density(student, math.sqrt(1 - 2 / student.degrees_of_freedom))
+            heavier = parameters.with_density(
+                student, math.sqrt(1 - 2 / student.degrees_of_freedom)
+            )
             gain = max(gain, self.em.log_likelihood(heavier) - candidate.log_likelihood)
         # Tails must not excuse a candidate that lumps clusters together and empties components.
         filled = np.minimum(counts / (_NEARLY_EMPTY * counts.mean()), 1).mean()

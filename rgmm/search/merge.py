@@ -31,15 +31,8 @@ class Merger:
             self.merge(excess)
         return self.statistics
 
-    def least_loss(self) -> float:
-        """The evidence that the best merge loses. It uses the merger up."""
-        return self.merge(1)
-
-    def merge(self, n_merges: int, max_loss: float = np.inf) -> float:
-        """Make the best merge, and those of the best `n_merges` that lose at most `max_loss`.
-
-        Returns the evidence that the best one loses.
-        """
+    def merge(self, n_merges: int, max_loss: float = np.inf) -> None:
+        """Make the best merge, and those of the best `n_merges` that lose at most `max_loss`."""
         (first, second), entropies = self._pairs()
         stats = self.statistics
         merged = stats.take(first).merged(stats.take(second), self._evidence.em.template.kind)
@@ -57,7 +50,6 @@ class Merger:
         self.statistics = stats.followed_by(merged).take(sources[kept])
         self._terms = np.append(self._terms, terms)[sources[kept]]
         self._top_two = (np.cumsum(kept) - 1)[homes][self._top_two]
-        return float(losses.min())
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs worth scoring (2, m), and the entropy of the rows that each pair shares."""

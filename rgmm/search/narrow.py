@@ -50,13 +50,13 @@ def _worst_rows(block: Block, fit: Parameters, bound: float) -> tuple[list]:
     return (list(zip(scores[low], block.rows[low], strict=True)),)
 
 
-def with_narrow_components(
+def narrow_components(
     fit: Parameters, sample: LocalData, rounding: np.ndarray, rng: np.random.Generator
 ) -> tuple[Parameters, float]:
-    """The mixture with a component on each of the fullest cells, and the best one's excess.
+    """A component for each of the fullest cells, and the best one's excess.
 
-    The excess estimates the evidence that the component would add, in nats per row. It is 0, and
-    no component is added, if chance explains every cell.
+    The excess estimates the evidence that the component would add, in nats per row. It is 0 if
+    chance explains every cell.
     """
     kind, n = fit.kind, sample.effective_size
     owners, weights = sample.top_two(fit)[0], sample.relative_weights() * (n / sample.n_rows)
@@ -85,9 +85,8 @@ def with_narrow_components(
         return fit, 0.0
     best = sorted(proposals, key=lambda proposal: -proposal[0])[:_MAX_PROPOSALS]
     gains, fractions, means, factors = map(np.array, zip(*best, strict=True))
-    log_weights = np.append(fit.log_weights, np.log(fractions))
-    more = fit._replace(log_weights=log_weights, means=np.vstack([fit.means, means]))
-    return more.with_factors(np.concatenate([fit.factors, factors])), float(gains[0])
+    narrow = fit._replace(log_weights=np.log(fractions), means=means)
+    return narrow.with_factors(factors), float(gains[0])
 
 
 def _cells(places: np.ndarray, owners: np.ndarray, hashes: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
 
 HEAVY_TAILED = StudentT(4.0)  # stray rows barely move such a component
+_FEWEST_ROWS = 3
 _PRIOR_STEPS = 3
 _SETTLED = 3e-4  # in nats per row and step
 
@@ -68,9 +69,8 @@ class SampleEM:
         self.sample, self.scales, self.reg_covar, self._tick = sample, scales, reg_covar, tick
         self.kind, self.n = template.kind, trusted_size(sample, scales)
         self._density, self.template = template.density, template._replace(kind=self.kind.unshared)
-        if template.noise and template.density == GAUSSIAN:
-            # Shrinkage narrows a wide cluster. With Gaussian tails, its rows would become noise.
-            self.template = self.template._replace(density=HEAVY_TAILED)
+        if not template.is_plain:
+            self.template = self.template._replace(density=_tails(template))
         self._data = approximate(sample, self.template.row_work).standing_for(self.n)
         self.starts = Starts(sample, self.template, scales)
         left_out = sample.n_rows < whole.n_counted
@@ -126,3 +126,11 @@ class SampleEM:
         """The M-step, in the covariance type that is being fitted."""
         estimate = self._m_step(stats, self.shrinkage.penalizer(stats))
         return estimate.as_type(self.kind)._replace(density=self._density)
+
+
+def _tails(template: Parameters) -> StudentT:
+    """The density with which a mixture that has noise or Student's t is searched for."""
+    # Shrinkage narrows a wide cluster. With Gaussian tails, its rows would become noise.
+    density = HEAVY_TAILED if template.density == GAUSSIAN else template.density
+    # A component of fewer than about d / ν rows would close in on one of them.
+    return StudentT(max(density.degrees_of_freedom, template.means.shape[1] / _FEWEST_ROWS))

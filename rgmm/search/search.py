@@ -141,12 +141,14 @@ class Search:
         sample = narrow.large_sample(self.data.unlabelled(), self._sample, fit, self.rng)
         distinct = without_duplicates(sample, self.scales) if self.choose_k else sample
         rounding = self.em.shrinkage.ridge(best.statistics)
-        more, excess = narrow.with_narrow_components(fit, distinct, rounding, self.rng)
+        proposed, excess = narrow.narrow_components(fit, distinct, rounding, self.rng)
         if not excess:
             return None
         full = best.n_components == size  # then a merge must make room
-        if full and excess * self.em.n < Merger(evidence, best).least_loss() - _DECISIVE / 2:
+        merged, loss = _best_merge(evidence, best) if full else (best, 0.0)
+        if excess * self.em.n < loss - _DECISIVE / 2:
             return None
+        more = (merged.parameters if loss < 0 else fit).followed_by(proposed)
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
         challenger = em.run(em.e_step(more), _STEPS // 2)
@@ -158,7 +160,7 @@ class Search:
         current = em.run(em.e_step(fit), _STEPS // 2)
         before, after = evidence.rank([current, challenger])
         # A mere peak in a real cluster must not win a component by merging two other clusters.
-        loss = max(Merger(evidence, current).least_loss(), 0) if full else 0
+        loss = max(_best_merge(evidence, current)[1], 0) if full else 0
         return (em, challenger) if (after - before) * em.n > _DECISIVE + 2 * loss else None
 
     def _with_labels(self, examples: LocalData) -> Start:
@@ -188,6 +190,17 @@ class Search:
     def _unit(self, em: SampleEM) -> float:
         """The weight of one row in the final fit."""
         return self.data.total / max(self.data.effective_size, em.n)
+
+
+def _best_merge(evidence: Evidence, candidate: Candidate) -> tuple[Candidate, float]:
+    """The candidate with one component fewer, and the evidence lost once EM has adapted to that.
+
+    The merger's own estimate holds missing values at their old expectations, and is too high.
+    """
+    em = evidence.em
+    merged = em.run(Merger(evidence, candidate).down_to(candidate.n_components - 1), _STEPS // 2)
+    before, after = evidence.rank([candidate, merged])
+    return merged, (before - after) * em.n
 
 
 def _renumbered(

@@ -9,7 +9,10 @@ namespace {
 // log_generator(0, d) of ../../model/densities.py.
 double log_constant(double nu, double d) {
     if (nu == INF) return -d / 2 * log(2 * PI);
-    return lgamma((nu + d) / 2) - lgamma(nu / 2) - d / 2 * log(nu * PI);
+    if (nu < 1e4) return lgamma((nu + d) / 2) - lgamma(nu / 2) - d / 2 * log(nu * PI);
+    // Those terms cancel for large ν. This is their sum by Stirling's series.
+    const double excess = (nu + d - 1) / 2 * log1p(d / nu) - d / 2 - d / (6 * nu * (nu + d));
+    return excess - d / 2 * log(2 * PI);
 }
 
 bool all_finite(const AnyDouble* values, Index size) {
