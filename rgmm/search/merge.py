@@ -31,8 +31,11 @@ class Merger:
             self.merge(excess)
         return self.statistics
 
-    def merge(self, n_merges: int, max_loss: float = np.inf) -> None:
-        """Make the best merge, and those of the best `n_merges` that lose at most `max_loss`."""
+    def merge(self, n_merges: int, max_loss: float = np.inf) -> float:
+        """Make the best merge, and those of the best `n_merges` that lose at most `max_loss`.
+
+        Returns the evidence that the best one loses.
+        """
         (first, second), entropies = self._pairs()
         stats = self.statistics
         merged = stats.take(first).merged(stats.take(second), self._evidence.em.template.kind)
@@ -50,6 +53,7 @@ class Merger:
         self.statistics = stats.followed_by(merged).take(sources[kept])
         self._terms = np.append(self._terms, terms)[sources[kept]]
         self._top_two = (np.cumsum(kept) - 1)[homes][self._top_two]
+        return float(losses.min())
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs worth scoring (2, m), and the entropy of the rows that each pair shares."""

@@ -130,7 +130,10 @@ class SampleEM:
 
 def _tails(template: Parameters) -> StudentT:
     """The density with which a mixture that has noise or Student's t is searched for."""
-    # Shrinkage narrows a wide cluster. With Gaussian tails, its rows would become noise.
-    density = HEAVY_TAILED if template.density == GAUSSIAN else template.density
+    if template.density == GAUSSIAN:
+        # Shrinkage narrows a wide cluster. With Gaussian tails, its rows would become noise.
+        return HEAVY_TAILED
     # A component of fewer than about d / ν rows would close in on one of them.
-    return StudentT(max(density.degrees_of_freedom, template.means.shape[1] / _FEWEST_ROWS))
+    return StudentT(
+        max(template.density.degrees_of_freedom, template.means.shape[1] / _FEWEST_ROWS)
+    )

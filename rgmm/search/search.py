@@ -145,10 +145,10 @@ class Search:
         if not excess:
             return None
         full = best.n_components == size  # then a merge must make room
-        merged, loss = _best_merge(evidence, best) if full else (best, 0.0)
+        base, loss = _least_merge_loss(evidence, best) if full else (best, 0.0)
         if excess * self.em.n < loss - _DECISIVE / 2:
             return None
-        more = (merged.parameters if loss < 0 else fit).followed_by(proposed)
+        more = base.parameters.followed_by(proposed)
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
         challenger = em.run(em.e_step(more), _STEPS // 2)
@@ -160,7 +160,7 @@ class Search:
         current = em.run(em.e_step(fit), _STEPS // 2)
         before, after = evidence.rank([current, challenger])
         # A mere peak in a real cluster must not win a component by merging two other clusters.
-        loss = max(_best_merge(evidence, current)[1], 0) if full else 0
+        loss = max(_least_merge_loss(evidence, current)[1], 0) if full else 0
         return (em, challenger) if (after - before) * em.n > _DECISIVE + 2 * loss else None
 
     def _with_labels(self, examples: LocalData) -> Start:
@@ -192,15 +192,19 @@ class Search:
         return self.data.total / max(self.data.effective_size, em.n)
 
 
-def _best_merge(evidence: Evidence, candidate: Candidate) -> tuple[Candidate, float]:
-    """The candidate with one component fewer, and the evidence lost once EM has adapted to that.
+def _least_merge_loss(evidence: Evidence, candidate: Candidate) -> tuple[Candidate, float]:
+    """The candidate to go on from, and the evidence that its best merge loses.
 
-    The merger's own estimate holds missing values at their old expectations, and is too high.
+    A merger holds missing values at their old expectations, which overstates the loss. With any,
+    it is measured after steps of EM, and a merge that gains is kept.
     """
-    em = evidence.em
-    merged = em.run(Merger(evidence, candidate).down_to(candidate.n_components - 1), _STEPS // 2)
+    em, merger = evidence.em, Merger(evidence, candidate)
+    loss = merger.merge(1)
+    if not np.isnan(em.sample.rows.min()):
+        return candidate, loss
+    merged = em.run(merger.statistics, _STEPS // 2)
     before, after = evidence.rank([candidate, merged])
-    return merged, (before - after) * em.n
+    return merged if after > before else candidate, (before - after) * em.n
 
 
 def _renumbered(
