@@ -146,21 +146,23 @@ class Search:
             return None
         full = best.n_components == size  # then a merge must make room
         base, loss = _least_merge_loss(evidence, best) if full else (best, 0.0)
-        if excess * self.em.n < loss - _DECISIVE / 2:
+        if excess * max(distinct.effective_size, self.em.n) < loss - _DECISIVE / 2:
             return None
         more = base.parameters.followed_by(proposed)
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
-        challenger = em.run(em.e_step(more), _STEPS // 2)
+        challenger, loss = em.run(em.e_step(more), _STEPS // 2), 0.0
         while challenger.n_components > min(size, best.n_components + 1):
             # One merge at a time, since each changes which components share rows.
             merger = Merger(evidence, challenger)
-            challenger = em.run(merger.down_to(challenger.n_components - 1), 2)
+            loss = max(loss, merger.merge(1))
+            challenger = em.run(merger.statistics, 2)
         challenger = em.run(challenger, _STEPS // 2)
         current = em.run(em.e_step(fit), _STEPS // 2)
         before, after = evidence.rank([current, challenger])
         # A mere peak in a real cluster must not win a component by merging two other clusters.
-        loss = max(_least_merge_loss(evidence, current)[1], 0) if full else 0
+        # Each estimate of that loss may include what a rare cluster gains, so the lesser counts.
+        loss = np.clip(_least_merge_loss(evidence, current)[1], 0, loss) if full else 0
         return (em, challenger) if (after - before) * em.n > _DECISIVE + 2 * loss else None
 
     def _with_labels(self, examples: LocalData) -> Start:
