@@ -41,6 +41,8 @@ RULES = {
     "histograms": ("search.duplicates._MAX_BIN_ROWS", 0),
     "trimmed-starts": ("search.starts._TRIMMED", 0),
     "tails-with-noise": ("search.sample_em.HEAVY_TAILED", GAUSSIAN),
+    "tails-in-wide-rows": ("search.sample_em._FEWEST_ROWS", math.inf),
+    "patience-with-noise": ("fitting.streaming._DECISIVE_WITH_NOISE", 5),
     "plain-start": ("fitting.fit._MIN_GROUP", math.inf),
     "inflation": ("fitting.fit._MAX_INFLATION", math.inf),
     "signal-start": ("fitting.initial_parameters._SIGNAL_WEIGHT", 0.5),

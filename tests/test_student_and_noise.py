@@ -271,3 +271,12 @@ def test_bic_counts_the_noise_weight_and_learned_degrees_of_freedom(estimator, n
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator)
     assert sum(result["status"] == "passed" for result in results) > 30
+
+
+@pytest.mark.parametrize("nu", [9e3, 2e4, 1e12, 1e15, 1e200])
+def test_students_t_tends_to_the_gaussian(nu):
+    X = np.random.default_rng(0).normal(size=(50, 5))
+    mixture = rgmm.Mixture([1], np.zeros((1, 5)), np.eye(5)[None], degrees_of_freedom=nu)
+    # SciPy's own constant cancels for the larger ones, where the two densities agree to 1e-10.
+    exact = stats.multivariate_t(np.zeros(5), df=nu if nu < 1e6 else np.inf)
+    assert_allclose(mixture.log_density(X), exact.logpdf(X), rtol=0, atol=1e-9)

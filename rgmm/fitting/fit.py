@@ -176,6 +176,8 @@ class Fitter:
         rival = replace(self.search, template=plain).run(earlier)
         parameters = rival.parameters.with_density(template.density).with_noise(template.noise)
         rival = rival._replace(parameters=parameters)
+        if data.labels is not None and data.labels.min() >= 0:  # strays cannot take a component
+            return rival
         if settings.choose_k:
             return min(start, rival, key=lambda each: len(each.parameters.means))
         if parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays

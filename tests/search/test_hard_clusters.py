@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score, f1_score
 
 from rgmm import GaussianMixture
 from rgmm.search import search
-from tests.helpers import TYPES
+from tests.helpers import TYPES, with_holes
 
 SEEDS = range(3)
 
@@ -46,6 +46,14 @@ def test_a_cluster_too_rare_for_the_sample_is_found(kind):
         assert found_cluster(model, X, members)[0] > 0.95
 
 
+def test_a_tight_cluster_is_found_among_missing_values():
+    for seed in SEEDS:
+        X, inside = field_and_cluster(9900, 100, 4, 0.03, 1.0, seed)
+        model = GaussianMixture(2, missing="marginalize", random_state=seed)
+        model.fit(with_holes(X, 0.15, seed=seed))
+        assert_allclose(model.means_[model.weights_.argmin()], X[inside].mean(axis=0), atol=0.01)
+
+
 def test_the_prior_follows_a_cluster_that_only_the_final_fit_finds(monkeypatch):
     X, _ = field_and_cluster(4000, 160, 2, 0.08, 1.2, 0)
     found = search.Search.run
@@ -75,6 +83,13 @@ def test_logarithms_of_whole_numbers_do_not_raise_the_chosen_k():
     rng = np.random.default_rng(1)
     X = np.log(np.rint(rng.lognormal(np.repeat([1.8, 3.6], 1200), 0.25)))[:, None]
     assert GaussianMixture("auto", random_state=0).fit(X).n_components_ <= 3
+
+
+@pytest.mark.parametrize("transform", [np.log1p, np.sqrt])
+def test_the_values_of_small_counts_do_not_each_get_a_component(transform):
+    for seed in SEEDS:
+        X = transform(np.random.default_rng(seed).poisson(1, (2000, 1)))
+        assert GaussianMixture("auto", random_state=seed).fit(X).n_components_ <= 2
 
 
 def test_a_spike_beside_logarithms_of_counts_stays_sharp():

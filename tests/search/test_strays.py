@@ -1,6 +1,7 @@
 """Known groups with stray rows or heavy tails: noise=True, StudentMixture and grouping."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,6 +18,9 @@ CENTRES = np.array([[0, 0, 0], [7, 0, 2], [2, 7, -3]])[GROUPS]
 CLEAN = np.random.default_rng(0).normal(size=(600, 3)) + CENTRES
 FAR = np.array([[90.0, -60, 10], [-200, 40, 150], [30, 400, -300]])
 CLUTTER = np.random.default_rng(1).uniform(-15, 22, (60, 3))
+ROBUST = pytest.mark.parametrize(
+    "make", [StudentMixture, partial(GaussianMixture, noise=True)], ids=["student", "noise"]
+)
 
 
 def heavy_tailed(nu, n=600, seed=0):
@@ -88,9 +92,7 @@ def test_students_t_withstands_far_rows_and_counts_groups(noise):
         assert adjusted_rand_score(GROUPS, model.predict_proba(X)[:600, :3].argmax(axis=1)) > 0.85
 
 
-@pytest.mark.parametrize(
-    "make", [StudentMixture, lambda k, **o: GaussianMixture(k, noise=True, **o)]
-)
+@ROBUST
 def test_labels_number_the_components_of_a_robust_fit(make):
     X, labels = np.r_[CLEAN, FAR], np.r_[GROUPS[:12], np.full(591, -1)]
     found = make(3, random_state=0).fit_predict(X, labels=labels)
@@ -127,3 +129,54 @@ def test_students_t_does_not_take_a_rare_far_group_for_a_tail():
     X = rng.normal(size=(len(groups), 2)) + np.array([[0, 0], [12, 0], [0, 12]])[groups]
     for seed in SEEDS:
         assert adjusted_rand_score(groups, StudentMixture(3, random_state=seed).fit_predict(X)) == 1
+
+
+@ROBUST
+def test_auto_finds_one_group_in_a_dozen_wide_rows(make):
+    for seed in SEEDS:
+        X = np.random.default_rng(seed).normal(size=(12, 20))
+        assert make("auto", random_state=seed).fit(X).n_components_ == 1
+
+
+@ROBUST
+def test_auto_does_not_split_gaussian_groups_for_their_light_tails(make):
+    X = np.random.default_rng(0).normal(size=(2000, 1)) + 10 * (np.arange(2000) % 2)[:, None]
+    model = make("auto", covariance_type="tied", max_components=6, random_state=0)
+    assert model.fit(X).n_components_ == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*almost no rows")
+@pytest.mark.parametrize("n_unlabelled", [0, 50])
+def test_students_t_recognizes_a_labelled_class_of_few_wide_rows(n_unlabelled):
+    for seed in range(6):
+        rng, labels = np.random.default_rng(seed), np.repeat([0, 1, 2], [100, 30, 6])
+        centres = 1.2 * rng.normal(size=(3, 60))
+        X = centres[labels] + rng.normal(size=(len(labels), 60))
+        labels[:n_unlabelled] = -1
+        model = StudentMixture(3, random_state=seed).fit(X, labels=labels)
+        assert np.mean(model.predict(centres[2] + rng.normal(size=(300, 60))) == 2) > 0.9
+
+
+@pytest.mark.parametrize("spread", [0, 1e-4])
+def test_a_flat_column_does_not_give_spherical_clusters_to_the_noise(spread):
+    X = np.c_[CLEAN, spread * np.random.default_rng(1).normal(size=600)]
+    model = GaussianMixture(3, covariance_type="spherical", noise=True, random_state=0)
+    assert adjusted_rand_score(GROUPS, model.fit_predict(X)) > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:.*noise=True")
+def test_noise_frees_the_component_that_a_warm_start_gave_to_strays():
+    X = np.r_[CLEAN, FAR]
+    model = GaussianMixture(3, warm_start=True, random_state=0)
+    assert adjusted_rand_score(GROUPS, model.fit_predict(X)[:600]) < 0.7
+    assert adjusted_rand_score(GROUPS, model.set_params(noise=True).fit_predict(X)[:600]) > 0.98
+
+
+def test_a_group_that_joins_a_stream_does_not_stay_noise():
+    centres = np.array([[0, 0, 0], [8, 0, 0], [0, 14, 5]])
+    for seed in SEEDS:
+        rng, model = np.random.default_rng(seed), GaussianMixture(3, noise=True, random_state=seed)
+        for share in [0] * 10 + [0.03] * 30:
+            groups = rng.choice(3, 500, p=[0.5, 0.5 - share, share])
+            model.partial_fit(centres[groups] + rng.normal(size=(500, 3)))
+        assert np.linalg.norm(model.means_ - centres[2], axis=1).min() < 1
