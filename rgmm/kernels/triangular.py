@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from rgmm.kernels.selection import active_kernel, extension
 
-_MAX_COMPILED_SIZE = 80  # LAPACK is faster on larger matrices
+_MAX_COMPILED_SIZE = 120  # LAPACK is faster on larger matrices
 
 
 def factorize(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
