@@ -58,6 +58,18 @@ def test_a_small_wide_group_is_not_taken_for_noise():
         assert adjusted_rand_score(groups, model.predict_proba(X)[:, :3].argmax(axis=1)) > 0.9
 
 
+def test_small_wide_groups_keep_their_components_among_strays():
+    scores, groups = [], np.repeat([0, 1, 2], [160, 30, 30])
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(220, 10)) * np.array([1, 4, 7])[groups, None]
+        X += np.array([0, 14, 22])[groups, None] * np.eye(10)[groups]
+        model = GaussianMixture(3, noise=True, random_state=seed)
+        model.fit(np.r_[X, rng.uniform(-40, 50, (12, 10))])
+        scores.append(adjusted_rand_score(groups, model.predict_proba(X)[:, :3].argmax(axis=1)))
+    assert np.mean(scores) > 0.87
+
+
 @pytest.mark.parametrize("strays", [FAR, CLUTTER], ids=["far", "clutter"])
 def test_a_plain_fit_names_noise_when_strays_take_a_component(strays):
     with pytest.warns(UserWarning, match="noise=True"):
