@@ -136,7 +136,7 @@ class Search:
         return em, best
 
     def _add_narrow(self, evidence: Evidence, best: Candidate) -> tuple[SampleEM, Candidate] | None:
-        """A better candidate with rare or tight clusters, found on a larger sample, if any."""
+        """The best candidate on a larger sample, if that hints at rare or tight clusters."""
         fit, size = best.parameters, len(self.template.means)
         sample = narrow.large_sample(self.data.unlabelled(), self._sample, fit, self.rng)
         distinct = without_duplicates(sample, self.scales) if self.choose_k else sample
@@ -158,12 +158,13 @@ class Search:
             loss = max(loss, merger.merge(1))
             challenger = em.run(merger.statistics, 2)
         challenger = em.run(challenger, _STEPS // 2)
-        current = em.run(em.e_step(fit), _STEPS // 2)
+        # As many steps as the challenger had, or it could win by EM's progress alone.
+        current = em.run(em.e_step(fit), 2 * _STEPS)
         before, after = evidence.rank([current, challenger])
         # A mere peak in a real cluster must not win a component by merging two other clusters.
         # Each estimate of that loss may include what a rare cluster gains, so the lesser counts.
         loss = np.clip(_least_merge_loss(evidence, current)[1], 0, loss) if full else 0
-        return (em, challenger) if (after - before) * em.n > _DECISIVE + 2 * loss else None
+        return em, challenger if (after - before) * em.n > _DECISIVE + 2 * loss else current
 
     def _with_labels(self, examples: LocalData) -> Start:
         """The best of starts at the classes' means, and of clusters found without the labels."""
