@@ -50,7 +50,11 @@ NOINLINE void add_products(Lines<T> y, Index n_lines, Index width, Lines<double>
         for (Index left = larger(first, odd); left < n_lines; left += 4) {
             const Index bottom = smaller(left, end);
             Index top = first;
-            // Four lines go as 2 + 2, since one alone would wait for its own additions.
+            // The 32 registers of AVX-512 hold the sums of six lines, and 16 those of three.
+            // One line is not left over, since it would wait for its own additions.
+            for (; VECTOR_BYTES == 64 && bottom - top >= 6 && bottom - top != 7; top += 6) {
+                add_rectangle<6>(y, width, top, left, sums);
+            }
             for (; bottom - top >= 3 && bottom - top != 4; top += 3) {
                 add_rectangle<3>(y, width, top, left, sums);
             }
