@@ -8,6 +8,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 import rgmm
 from benchmarks import timing
@@ -79,10 +80,12 @@ def versions(*packages):
 def machine():
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
+    # The peers' speed depends on it, and OPENBLAS_CORETYPE can hold it below the processor's.
+    blas = sorted({each.get("architecture") for each in threadpool_info()} - {None})
     return (
         f"Measured on {os.cpu_count()} cores ({name[1] if name else platform.machine()}) with the "
-        f"{rgmm.active_kernel()} kernel, Python {platform.python_version()}, "
-        f"{versions('numpy', 'scikit-learn')}."
+        f"{rgmm.active_kernel()} kernel, {''.join(f'BLAS for {each}, ' for each in blas)}"
+        f"Python {platform.python_version()}, {versions('numpy', 'scikit-learn')}."
     )
 
 
