@@ -72,7 +72,8 @@ class LBFGS(IterativeOptimizer):
             slope, length = space.inner(point, gradient, direction), space.norm(point, direction)
             # With neither memory nor preconditioner the direction has no natural length.
             guess = 1.0 if space.has_scale or not length else 1 / length
-            found = series.search(space.line(point, direction), cost, slope, guess)
+            line = space.line(point, direction)
+            found = series.search(line, cost, slope, guess, self._min_cost_decrease)
             if not found.step:
                 round_off = _round_off(cost, first_cost)
                 negligible = max(round_off, self._min_cost_decrease)

@@ -173,13 +173,15 @@ class SearchSeries:
     ) -> None:
         self.options, self.objective, self.last = options, objective, last
 
-    def search(self, line: Line, cost: float, slope: float, guess: float) -> LineSearchResult:
-        """`guess` is the first trial that opens a series."""
+    def search(
+        self, line: Line, cost: float, slope: float, guess: float, negligible: float = 0.0
+    ) -> LineSearchResult:
+        """`guess` is the first trial of a series. No `negligible` gain is sought amid noise."""
         step = guess if 0 < guess < math.inf else 1.0
         if self.last is not None and slope < 0:
             ruled = _INITIAL_STEP_RULES[self.options.initial_step](*self.last, slope)
             step = ruled if 0 < ruled < math.inf else step
-        search = _Search(self.options, self.objective, line)
+        search = _Search(self.options, self.objective, line, negligible)
         result = search.run(cost, slope, step)
         self.last = (search.origin, search.best[0]) if result.step else None
         return result
@@ -188,9 +190,11 @@ class SearchSeries:
 class _Search:
     """One search along φ(α) = cost(retraction(point, α · direction))."""
 
-    def __init__(self, options: WolfeLineSearcher, objective: Cost, line: Line) -> None:
+    def __init__(
+        self, options: WolfeLineSearcher, objective: Cost, line: Line, negligible: float = 0.0
+    ) -> None:
         self.options, self.objective, self.line = options, objective, line
-        self.evaluations = 0
+        self.negligible, self.evaluations = negligible, 0
 
     def run(self, cost: float | None, slope: float | None, step: float) -> LineSearchResult:
         with np.errstate(all="ignore"):  # trials may leave the cost's domain
@@ -241,7 +245,10 @@ class _Search:
         """Zooming phase: shrink the interval, keeping the lower cost at `low`."""
         while len(self.trials) <= self.options.max_trials:
             width = abs(high.step - low.step)
-            if width * -self.origin.slope <= self.noise / 100 or width <= 4 * _EPSILON * low.step:
+            # A cost that rose although it still slopes down is noisy, as in single precision.
+            noisy = high.slope * (high.step - low.step) < 0
+            least_gain = max(self.noise, self.negligible if noisy else 0.0) / 100
+            if width * -self.origin.slope <= least_gain or width <= 4 * _EPSILON * low.step:
                 return LineSearchStatus.ROUND_OFF
             trial = self.probe(_interpolate(low, high))
             if self.satisfies_wolfe(trial):

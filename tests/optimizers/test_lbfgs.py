@@ -138,3 +138,24 @@ def test_a_run_to_the_edge_of_a_manifold_ends_without_an_error():
         ball, pymanopt.function.autograd(ball)(lambda x: sum((x - 0.3) ** 2))
     )
     assert rgmm.LBFGS().run(problem, initial_point=start).cost < problem.cost(start)
+
+
+def test_few_trials_go_to_noise_that_hides_a_negligible_gain():
+    manifold, start = Euclidean(2), np.full(2, 5e-4)
+    declared = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        declared(lambda x: 90 + x @ x / 2 + 1e-6 * (x != start).any()),
+        euclidean_gradient=declared(lambda x: x),
+        preconditioner=lambda x, vector: vector / 2,
+    )
+    result = rgmm.LBFGS(min_cost_decrease=1e-6).run(problem, initial_point=start)
+    assert result.converged
+    assert result.cost_evaluations <= 5
+
+
+def test_a_stiff_cost_with_little_to_gain_is_not_taken_for_noise():
+    optimizer = rgmm.LBFGS(min_cost_decrease=1e-3)
+    result = optimizer.run(quadratic(2e6 * np.eye(2)), initial_point=np.full(2, 1e-6))
+    assert result.converged
+    assert result.cost < 1e-6
