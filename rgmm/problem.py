@@ -24,6 +24,7 @@ every covariance type and density. `rgmm.model.parametrizations` lays them out a
 import cmath
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -418,6 +419,10 @@ class GMMProblem(pymanopt.Problem):
             at = self._pass(self._objective, point)
         self._remember(key, at)
         return at
+
+    def _thread_limits(self) -> AbstractContextManager[None]:
+        """Our optimizers run inside this: an idle BLAS thread spins on a core that a pass needs."""
+        return single_threaded_blas() if self._backend == "analytic" else nullcontext()
 
     def _pass(self, objective: Objective, point: Point) -> Evaluation:
         return evaluate(objective, *self._parametrization.parameters(point))

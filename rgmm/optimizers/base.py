@@ -6,7 +6,7 @@ import math
 import textwrap
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -214,6 +214,7 @@ class IterativeOptimizer(Optimizer):
         self._initialize_log()
         previous = None
         with ExitStack() as stack:
+            stack.enter_context(getattr(problem, "_thread_limits", nullcontext)())
             bar = stack.enter_context(self._progress_bar()) if self._progress else None
             for iteration, step in enumerate(self._steps(run, _start(problem, initial_point))):
                 elapsed = time.time() - start_time

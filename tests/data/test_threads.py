@@ -34,6 +34,20 @@ def test_threads_and_neighbours_change_nothing(expected):
         assert threadpool_info() == before
 
 
+@pytest.mark.parametrize("solver", [rgmm.EM, rgmm.LBFGS, rgmm.SGD])
+def test_a_bare_solver_holds_blas_to_one_thread_while_it_runs(solver):
+    def stop_on_one_thread(iterate):
+        return all(i["num_threads"] == 1 for i in threadpool_info() if i["user_api"] == "blas")
+
+    problem = rgmm.GMMProblem(draw(300, 4, 3)[0], 3)
+    start = problem.initial_point(random_state=0, refine=False)
+    with threadpool_limits(2, user_api="blas"):
+        before = threadpool_info()
+        result = solver(callback=stop_on_one_thread).run(problem, initial_point=start)
+        assert "callback" in result.stopping_criterion
+        assert threadpool_info() == before
+
+
 def test_a_fit_in_joblibs_workers(expected):
     assert joblib.Parallel(2)(joblib.delayed(fit)(n) for n in (None, 2)) == [expected] * 2
 
