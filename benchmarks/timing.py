@@ -57,7 +57,7 @@ def iteration_seconds(fit, extra=4):
     short = fastest(lambda: fit(1))
     for count in (extra, 4 * extra, 16 * extra):
         difference = fastest(lambda count=count: fit(1 + count)) - short
-        if difference > short / 4:  # or it may be only the set-up's noise
+        if difference > short:  # or it may be only the set-up's noise
             break
     if difference <= 0:
         raise RuntimeError("the iterations are too short to time")
