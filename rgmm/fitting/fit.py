@@ -169,18 +169,14 @@ class Fitter:
         chosen, the fewer components win: a model that allows for strays should never need more.
         """
         settings, template, data = self._settings, self.search.template, self._data
-        start = self.search.run(earlier)
         if template.is_plain or not settings.search_effort:
-            return start
-        plain = template._replace(density=GAUSSIAN).with_noise(None)
-        rival = replace(self.search, template=plain).run(earlier)
-        parameters = rival.parameters.with_density(template.density).with_noise(template.noise)
-        rival = rival._replace(parameters=parameters)
+            return self.search.run(earlier)
         if data.labels is not None and data.labels.min() >= 0:  # strays cannot take a component
-            return rival
+            return self._plain_start(earlier)
+        start, rival = self.search.run(earlier), self._plain_start(earlier)
         if settings.choose_k:
             return min(start, rival, key=lambda each: len(each.parameters.means))
-        if parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
+        if rival.parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
             return start
         options = SolverOptions("auto", _ROUGH, _ROUGH_ITERATIONS, self._rng, self._progress.tick)
 
@@ -190,6 +186,14 @@ class Fitter:
             return mean_log_density(rough.parameters, data)
 
         return max(start, rival, key=score)
+
+    def _plain_start(self, earlier: Parameters | None) -> Start:
+        """A plain mixture's start, with the density and noise that are being fitted."""
+        template = self.search.template
+        plain = template._replace(density=GAUSSIAN).with_noise(None)
+        start = replace(self.search, template=plain).run(earlier)
+        parameters = start.parameters.with_density(template.density).with_noise(template.noise)
+        return start._replace(parameters=parameters)
 
     def _run_solver(self, objective: Objective, start: Parameters) -> Solution:
         settings, progress = self._settings, self._progress

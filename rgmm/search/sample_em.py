@@ -18,7 +18,7 @@ from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
 
 HEAVY_TAILED = StudentT(4.0)  # stray rows barely move such a component
-_FEWEST_ROWS = 3
+_FEWEST_ROWS = 3  # that a Student component must be able to hold
 _PRIOR_STEPS = 3
 _SETTLED = 3e-4  # in nats per row and step
 
