@@ -415,13 +415,14 @@ class GMMProblem(pymanopt.Problem):
                 return at
         if not checked:
             self._check(point)
-        with np.errstate(all="ignore"):  # a trial point that overflows has an infinite cost
+        # A trial point that overflows has an infinite cost.
+        with self._thread_limits(), np.errstate(all="ignore"):
             at = self._pass(self._objective, point)
         self._remember(key, at)
         return at
 
     def _thread_limits(self) -> AbstractContextManager[None]:
-        """Our optimizers run inside this: an idle BLAS thread spins on a core that a pass needs."""
+        """Held by a pass and by our optimizers: an idle BLAS thread spins on a needed core."""
         return single_threaded_blas() if self._backend == "analytic" else nullcontext()
 
     def _pass(self, objective: Objective, point: Point) -> Evaluation:

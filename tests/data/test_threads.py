@@ -48,6 +48,22 @@ def test_a_bare_solver_holds_blas_to_one_thread_while_it_runs(solver):
         assert threadpool_info() == before
 
 
+def test_a_direct_evaluation_holds_blas_to_one_thread_around_its_pass(monkeypatch):
+    problem, evaluate, seen = rgmm.GMMProblem(draw(300, 4, 3)[0], 3), rgmm.problem.evaluate, set()
+    point = problem.initial_point(random_state=0, refine=False)
+
+    def watched(*arguments):
+        seen.update(i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas")
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(rgmm.problem, "evaluate", watched)
+    with threadpool_limits(2, user_api="blas"):
+        before = threadpool_info()
+        problem.cost(point)
+        assert seen == {1}
+        assert threadpool_info() == before
+
+
 def test_a_fit_in_joblibs_workers(expected):
     assert joblib.Parallel(2)(joblib.delayed(fit)(n) for n in (None, 2)) == [expected] * 2
 
