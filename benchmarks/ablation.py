@@ -11,7 +11,7 @@ import sys
 from unittest import mock
 
 import rgmm.estimator  # noqa: F401 (so that a patch reaches its own module alone)
-from rgmm.model.densities import GAUSSIAN
+from rgmm.core.densities import GAUSSIAN
 from rgmm.search.starts import DEFAULT_METHODS
 
 

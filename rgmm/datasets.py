@@ -29,7 +29,8 @@ def image_patches(
     count, height, width = photographs.shape
     if side > height:
         raise ValueError(f"n_features must be below {height**2}, to fit inside the photographs.")
-    rng, span = make_generator(random_state), np.arange(side)
+    rng = make_generator(random_state)
+    span = np.arange(side)
     limits = count, height - side + 1, width - side + 1
     which, top, left = (rng.integers(limit, size=(n_samples, 1, 1)) for limit in limits)
     pixels = photographs[which, top + span[:, None], left + span]

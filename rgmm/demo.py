@@ -20,11 +20,14 @@ _TOLERANCE = 1e-6
 
 def _run_conjugate_gradient(problem: GMMProblem, start: Point) -> tuple[Point, History]:
     """pymanopt's CG with our line search and stopping rule, and a history like our optimizers'."""
-    history, passes, clock = History(), problem.data_passes, time.time()
+    history = History()
+    passes = problem.data_passes
+    clock = time.time()
     with tqdm(desc="CG") as bar:
 
         def record(cost: float) -> None:
-            evaluations, seconds = problem.data_passes - passes, time.time() - clock
+            evaluations = problem.data_passes - passes
+            seconds = time.time() - clock
             history.record(Iterate(bar.n, None, cost, float("nan"), evaluations, seconds))
             bar.update()
 
@@ -60,15 +63,19 @@ def main(arguments: list[str] | None = None) -> None:
         "CG": None,
         "SGD": SGD(max_epochs=20, random_state=options.seed, progress=True),
     }
-    histories, lines = {}, [f"\n{'solver':8}{'passes':>8}{'seconds':>9}{'log-likelihood':>16}"]
+    histories = {}
+    lines = [f"\n{'solver':8}{'passes':>8}{'seconds':>9}{'log-likelihood':>16}"]
     for name, optimizer in optimizers.items():
-        passes, clock = problem.data_passes, time.perf_counter()
+        passes = problem.data_passes
+        clock = time.perf_counter()
         if optimizer is None:
             point, histories[name] = _run_conjugate_gradient(problem, start)
         else:
             result = optimizer.run(problem, initial_point=start)
-            point, histories[name] = result.point, result.history
-        passes, seconds = problem.data_passes - passes, time.perf_counter() - clock
+            point = result.point
+            histories[name] = result.history
+        passes = problem.data_passes - passes
+        seconds = time.perf_counter() - clock
         log_likelihood = problem.to_mixture(point).log_density(X).mean()
         lines.append(f"{name:8}{passes:8.0f}{seconds:9.2f}{log_likelihood:16.5f}")
     print("\n".join(lines))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rgmm.model.manifold import Point
+from rgmm.core.manifold import Point
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, check_start
 from rgmm.problem import em_step, has_em_step
 

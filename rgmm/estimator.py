@@ -1,9 +1,9 @@
-"""The scikit-learn estimators. Their methods are in `rgmm.base`."""
+"""The scikit-learn estimators. Their methods are in `rgmm.base_mixture`."""
 
 from numpy.typing import ArrayLike
 from pymanopt.optimizers.optimizer import Optimizer
 
-from rgmm.base import BaseMixture
+from rgmm.base_mixture import BaseMixture
 from rgmm.prior import Prior
 from rgmm.support.options import RandomState
 

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rgmm.core.covariance_types import CovarianceType, covariance_type_named
+from rgmm.core.densities import density_with
+from rgmm.core.parameters import Parameters
 from rgmm.data import (
     Columns,
     Table,
@@ -21,11 +24,8 @@ from rgmm.data import (
 )
 from rgmm.data.columns import allows_missing
 from rgmm.model import checks, grouping, naming, storage
-from rgmm.model.covariance_types import CovarianceType, covariance_type_named
-from rgmm.model.densities import density_with
 from rgmm.model.display import components_table
 from rgmm.model.naming import ColumnList, Names
-from rgmm.model.parameters import Parameters
 from rgmm.model.regression import Regression
 from rgmm.model.scoring import score_table
 from rgmm.support.extras import require
@@ -68,20 +68,29 @@ class Mixture:
         noise_weight: float = 0.0,
         noise_bounds: ArrayLike | None = None,
     ) -> None:
-        kind, means = covariance_type_named(covariance_type), checks.check_means("means", means)
+        covariance_type = covariance_type_named(covariance_type)
+        means = checks.check_means("means", means)
         n_components, d = means.shape
         noise = checks.check_noise(noise_weight, noise_bounds, d)
         self._noise_weight = float(noise_weight)
         self._weights = checks.check_weights("weights", weights, n_components, 1 - noise_weight)
         given = checks.check_parameter("covariances", covariances)
-        if given.shape == (n_components, d, d) != kind.shape(n_components, d):
-            given = checks.compact(kind, given)
-        self._stack, factors = checks.check_matrices("covariances", given, kind, means.shape)
+        if given.shape == (n_components, d, d) != covariance_type.shape(n_components, d):
+            given = checks.compact(covariance_type, given)
+        self._stack, factors = checks.check_matrices(
+            "covariances", given, covariance_type, means.shape
+        )
         self._names = naming.check_names(feature_names, d)
         log_weights = np.log(np.maximum(self._weights, 1e-300))
         density = density_with(degrees_of_freedom)
         self._parameters = Parameters(
-            kind, log_weights, means, factors, kind.invert(factors), density, noise
+            covariance_type,
+            log_weights,
+            means,
+            factors,
+            covariance_type.invert(factors),
+            density,
+            noise,
         )
         for array in self._weights, means, self._stack:
             array.flags.writeable = False
@@ -104,14 +113,14 @@ class Mixture:
         d = self.n_features
         remedy = "Use mixture.to_sklearn().covariances_, which has the type's own shape."
         check_memory(8 * self.n_components * d * d, "Covariances of shape (K, d, d)", remedy)
-        dense = self._parameters.kind.to_dense(self._stack)
+        dense = self._parameters.covariance_type.to_dense(self._stack)
         dense = dense if len(dense) == self.n_components else dense.repeat(self.n_components, 0)
         dense.flags.writeable = False
         return dense
 
     @property
     def covariance_type(self) -> str:
-        return self._parameters.kind.name
+        return self._parameters.covariance_type.name
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -205,7 +214,8 @@ class Mixture:
         pandas = require("pandas", extra="dev", package="pandas") if as_frame else None
         if as_frame and is_dask(X) and hasattr(X, "iloc"):
             X = X.compute()  # once, since Dask may order the rows and the index anew each time
-        filled, own = np.asarray(self._score("impute", X, "marginalize", None)), column_names(X)
+        filled = np.asarray(self._score("impute", X, "marginalize", None))
+        own = column_names(X)
         if own and self._names and own != self._names:
             filled = filled[:, naming.positions(own, self._names, self.n_features)]
         if pandas is None:
@@ -218,25 +228,29 @@ class Mixture:
         self, n_samples: int = 1, *, random_state: RandomState = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Independent rows (n, d), and the component of each (n,). Noise is −1."""
-        rng, size = make_generator(random_state), check_count("n_samples", n_samples)
-        kind, _, means, factors, _, density, noise = parameters = self._parameters
+        rng = make_generator(random_state)
+        size = check_count("n_samples", n_samples)
+        covariance_type, _, means, factors, _, density, noise = parameters = self._parameters
         weights = np.exp(parameters.all_log_weights)
         labels = rng.choice(len(weights), size, p=weights)
         rows = rng.standard_normal((size, self.n_features)) * density.radii(size, rng)[:, None]
         for j, mean in enumerate(means):
-            offsets = kind.apply_to_rows(factors[j % len(factors)], rows[labels == j])
+            offsets = covariance_type.apply_to_rows(factors[j % len(factors)], rows[labels == j])
             rows[labels == j] = mean + offsets
         if noise:
             stray = labels == self.n_components
-            rows[stray], labels[stray] = rng.uniform(noise.low, noise.high, rows[stray].shape), -1
+            rows[stray] = rng.uniform(noise.low, noise.high, rows[stray].shape)
+            labels[stray] = -1
         return rows, labels
 
     def marginal(self, columns: ColumnList) -> "Mixture":
         """The mixture of these columns alone, in the order given."""
-        kept, kind, bounds = self._positions(columns), self._parameters.kind, self.noise_bounds
+        kept = self._positions(columns)
+        covariance_type = self._parameters.covariance_type
+        bounds = self.noise_bounds
         stored = self._stored()._replace(
             means=self.means[:, kept],
-            covariances=kind.unstack(kind.select(self._stack, kept)),
+            covariances=covariance_type.unstack(covariance_type.select(self._stack, kept)),
             feature_names=self._names_of(kept),
             noise_bounds=None if bounds is None else bounds[:, kept],
         )
@@ -268,7 +282,8 @@ class Mixture:
                 f"X has {table.shape[1]} columns; it must hold just the "
                 f"{len(regression.given)} that are given."
             )
-        like, work = np.empty((0, len(regression.rest))), self._parameters.row_work
+        like = np.empty((0, len(regression.rest)))
+        work = self._parameters.row_work
         return map_rows(table, described, regression.mean, like, work, None)
 
     def _positions(self, columns: ColumnList) -> np.ndarray:
@@ -326,7 +341,7 @@ class Mixture:
         return storage.Stored(
             self.weights,
             self.means,
-            self._parameters.kind.unstack(self._stack),
+            self._parameters.covariance_type.unstack(self._stack),
             self.covariance_type,
             self._names,
             self.degrees_of_freedom,
@@ -359,7 +374,7 @@ class Mixture:
             self.weights, max_line_width=400, precision=3, separator=", ", threshold=10, edgeitems=3
         )
         facts = [f"n_components={self.n_components}", f"n_features={self.n_features}"]
-        if not self._parameters.kind.augmented:
+        if not self._parameters.covariance_type.augmented:
             facts.append(f"covariance_type={self.covariance_type!r}")
         if self.degrees_of_freedom < math.inf:
             facts.append(f"degrees_of_freedom={self.degrees_of_freedom:.3g}")
@@ -379,15 +394,18 @@ def mixture_of(
     parameters: Parameters, names: Iterable[str] | None, covariances: ArrayLike | None = None
 ) -> Mixture:
     """The public form of these parameters. Pass `covariances` if they are known to the last bit."""
-    kind, noise = parameters.kind, parameters.noise
+    covariance_type = parameters.covariance_type
+    noise = parameters.noise
     if covariances is None:
-        kind.factorize(stack := parameters.covariances)  # a failure here is not the user's input
-        covariances = kind.unstack(stack)
+        covariance_type.factorize(
+            stack := parameters.covariances
+        )  # a failure here is not the user's input
+        covariances = covariance_type.unstack(stack)
     return Mixture(
         parameters.weights,
         parameters.means,
         covariances,
-        covariance_type=kind.name,
+        covariance_type=covariance_type.name,
         feature_names=names,
         degrees_of_freedom=parameters.density.degrees_of_freedom,
         noise_weight=math.exp(noise.log_weight) if noise else 0.0,
@@ -395,25 +413,25 @@ def mixture_of(
     )
 
 
-def parameters_of(mixture: Mixture, kind: CovarianceType | None = None) -> Parameters:
-    """The mixture's parameters, as those of another covariance type if `kind` allows them."""
-    own = mixture._parameters.kind
-    if kind is not None and kind is not own:
+def parameters_of(mixture: Mixture, covariance_type: CovarianceType | None = None) -> Parameters:
+    """The mixture's parameters, as those of another `covariance_type` if it allows them."""
+    own = mixture._parameters.covariance_type
+    if covariance_type is not None and covariance_type is not own:
         # Two diagonal types need no d × d array between them.
-        stack = mixture.covariances if kind.dense or own.dense else mixture._stack
-        stored = mixture._stored()._replace(covariances=checks.compact(kind, stack))
-        mixture = Mixture(**stored._replace(covariance_type=kind.name)._asdict())
+        stack = mixture.covariances if covariance_type.dense or own.dense else mixture._stack
+        stored = mixture._stored()._replace(covariances=checks.compact(covariance_type, stack))
+        mixture = Mixture(**stored._replace(covariance_type=covariance_type.name)._asdict())
     return mixture._parameters
 
 
 def fitted_arrays(mixture: Mixture) -> dict[str, np.ndarray]:
     """Copies of the mixture's arrays, under the names of scikit-learn's fitted attributes."""
-    kind = mixture._parameters.kind
-    roots = checks.factors_of_inverses(kind, mixture._stack)
+    covariance_type = mixture._parameters.covariance_type
+    roots = checks.factors_of_inverses(covariance_type, mixture._stack)
     return {
         "weights_": mixture.weights.copy(),
         "means_": mixture.means.copy(),
-        "covariances_": kind.unstack(mixture._stack).copy(),
-        "precisions_cholesky_": kind.unstack(roots).copy(),
-        "precisions_": kind.unstack(kind.gram(roots)).copy(),
+        "covariances_": covariance_type.unstack(mixture._stack).copy(),
+        "precisions_cholesky_": covariance_type.unstack(roots).copy(),
+        "precisions_": covariance_type.unstack(covariance_type.gram(roots)).copy(),
     }

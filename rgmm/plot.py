@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "criterion", "density", "ellipses", "line_search"]
 
-_MAX_DRAWN_ROWS, _MAX_COUNTED_ROWS = 5000, 1_000_000
+_MAX_DRAWN_ROWS = 5000
+_MAX_COUNTED_ROWS = 1_000_000
 _NOISE_COLOUR = "0.6"
 
 
@@ -143,18 +144,22 @@ def density(
     found, names = _find(column, mixture, X)
     if len(found) != 1:
         raise ValueError(f"column must be one position or name; got {column!r}.")
-    line, name = mixture.marginal(found), names[found[0]]
-    means, deviations = line.means[:, 0], np.sqrt(line.covariances[:, 0, 0])
+    line = mixture.marginal(found)
+    name = names[found[0]]
+    means = line.means[:, 0]
+    deviations = np.sqrt(line.covariances[:, 0, 0])
     box = np.empty(0) if line.noise_bounds is None else line.noise_bounds[:, 0]
     reach = max(4, stdtrit(min(line.degrees_of_freedom, 100), 0.99)) * deviations
     ends = np.concatenate([means - reach, means + reach, box])
-    low, high = ends.min(), ends.max()
+    low = ends.min()
+    high = ends.max()
     if table is not None:
         values = _thinned(table[:, found], [name], _MAX_COUNTED_ROWS)
         if not len(values := values[~np.isnan(values)]):
             raise ValueError(f"X has no values in {name!r}. Choose another column, or omit X.")
         edges = np.histogram_bin_edges(values, bins)
-        low, high = edges[0], edges[-1]
+        low = edges[0]
+        high = edges[-1]
     # A narrow component, or the edge of the box, would fall between the points of an even grid.
     near = means[:, None] + deviations[:, None] * np.linspace(-4, 4, 41)
     points = np.linspace(low, high, 400), near, box, np.nextafter(box, 2 * box - box[::-1])
@@ -182,8 +187,10 @@ def criterion(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
 
     If the selection tried a list of covariance types, each has a line.
     """
-    table, model = selection.table, selection.model
-    sizes, values = table["n_components"], table[selection.criterion]
+    table = selection.table
+    model = selection.model
+    sizes = table["n_components"]
+    values = table[selection.criterion]
     swept = "covariance_type" in table
     types = table["covariance_type"] if swept else np.full(len(sizes), model.covariance_type)
     chosen = (sizes == model.n_components) & (types == model.covariance_type)
@@ -267,7 +274,8 @@ def _find(
     columns: ColumnList, mixture: Mixture, X: TableLike | None
 ) -> tuple[list[int], Sequence[str]]:
     """These columns' positions, and a label for every column: the mixture's, or else X's."""
-    names, d = mixture.feature_names or column_names(X), mixture.n_features
+    names = mixture.feature_names or column_names(X)
+    d = mixture.n_features
     labels = names or [str(name) for name in getattr(X, "columns", ())]
     return naming.positions(columns, names, d).tolist(), labels or [f"column {i}" for i in range(d)]
 

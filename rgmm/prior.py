@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rgmm.core.covariance_types import FULL, CovarianceType
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import WEAK_ROWS, Penalizer
+from rgmm.core.statistics import Statistics
 from rgmm.data import Data
 from rgmm.data.scales import Scales
-from rgmm.model.covariance_types import FULL, CovarianceType
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import WEAK_ROWS, Penalizer
-from rgmm.model.statistics import Statistics
 from rgmm.support.options import as_unmasked, check_number
 
 
@@ -56,7 +56,7 @@ def check_prior(prior: object) -> None:
 
 def make_penalizer(
     prior: str | Prior | None,
-    kind: CovarianceType,
+    covariance_type: CovarianceType,
     n_components: int,
     data: Data,
     scales: Scales,
@@ -65,25 +65,30 @@ def make_penalizer(
     reg_covar: float = 0.0,
 ) -> Penalizer:
     """The penalizer for a fit without a search. `Penalizer` explains the last two arguments."""
-    zeros, ones = np.zeros(data.n_features), np.ones(n_components)
-    flat = Penalizer(0.0, 0.0, 0 * ones, zeros, kind.from_diagonal(zeros), zeros + ridge, reg_covar)
+    zeros = np.zeros(data.n_features)
+    ones = np.ones(n_components)
+    flat = Penalizer(
+        0.0, 0.0, 0 * ones, zeros, covariance_type.from_diagonal(zeros), zeros + ridge, reg_covar
+    )
     if prior is None:
         return flat
     if isinstance(prior, Prior):
-        return _conjugate(prior, kind, flat, data.n_features)
+        return _conjugate(prior, covariance_type, flat, data.n_features)
     if prior == "paper":
-        mean, covariance = _mean_and_covariance(kind, data, scales)
+        mean, covariance = _mean_and_covariance(covariance_type, data, scales)
         return flat._replace(rho=0.01, kappa=0.01, zeta=ones, mean=mean, scale=0.01 * covariance)
     rows = WEAK_ROWS * data.total / data.size  # weights that sum to 1 must not make it heavy
     # With the ridge inside Λ too, a flat direction has one variance in all components.
     # Otherwise it would be narrower in large ones, and they would swallow the small ones.
-    least = np.maximum(kind.restrict(scales.floor * scales.observed), ridge + reg_covar)
-    target = kind.restrict(kind.scatter(scales.differences)) + kind.from_diagonal(least)
-    scale = rows * kind.inflate(target)
+    least = np.maximum(covariance_type.restrict(scales.floor * scales.observed), ridge + reg_covar)
+    target = covariance_type.restrict(
+        covariance_type.scatter(scales.differences)
+    ) + covariance_type.from_diagonal(least)
+    scale = rows * covariance_type.add_round_off(target)
     return flat._replace(rho=rows, zeta=rows * ones, scale=scale, ridge=least - reg_covar)
 
 
-def _conjugate(prior: Prior, kind: CovarianceType, flat: Penalizer, d: int) -> Penalizer:
+def _conjugate(prior: Prior, covariance_type: CovarianceType, flat: Penalizer, d: int) -> Penalizer:
     n_components = len(flat.zeta)
     shapes: dict[str, list[tuple[int, ...]]] = {
         "scale": [(), (d,), (d, d)],
@@ -102,14 +107,18 @@ def _conjugate(prior: Prior, kind: CovarianceType, flat: Penalizer, d: int) -> P
     scale = np.asarray(prior.scale, dtype=float)
     if not _is_semidefinite(scale):
         raise ValueError("The prior's scale must be symmetric positive semidefinite.")
-    scale = kind.from_dense(scale) if scale.ndim == 2 else kind.from_diagonal(np.full(d, scale))
-    n_means = n_components // kind.n_covariances(n_components)  # each adds ½ log det Σ
+    scale = (
+        covariance_type.from_dense(scale)
+        if scale.ndim == 2
+        else covariance_type.from_diagonal(np.full(d, scale))
+    )
+    n_means = n_components // covariance_type.n_covariances(n_components)  # each adds ½ log det Σ
     return flat._replace(
         rho=float(prior.degrees_of_freedom) + d + 1 + n_means,
         kappa=float(prior.mean_precision),
         zeta=np.full(n_components, prior.weight_concentration, dtype=float) - 1,
         mean=np.full(d, prior.mean, dtype=float),
-        scale=kind.symmetrize(scale),
+        scale=covariance_type.symmetrize(scale),
     )
 
 
@@ -123,10 +132,10 @@ def _is_semidefinite(scale: np.ndarray) -> bool:
 
 
 def _mean_and_covariance(
-    kind: CovarianceType, data: Data, scales: Scales
+    covariance_type: CovarianceType, data: Data, scales: Scales
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of all the rows: one Gaussian, fitted in one pass."""
-    standard = Parameters.standard(kind, 1, scales)
+    standard = Parameters.standard(covariance_type, 1, scales)
     moments = data.unlabelled().moments(standard)
     stats = Statistics.of(standard, moments, 1e-16 * data.total)  # a constant column stays positive
     return stats.means[0], stats.scatters[0] / stats.counts[0]

@@ -17,7 +17,7 @@ that nothing cancels in any units. The Euclidean gradient of L is then
     for logit j:  N + ζ − (n + K ζ) α_j.
 
 `evaluate` computes L and the blocks of G that belong to the mean and to the covariance, which serve
-every covariance type and density. `rgmm.model.parametrizations` lays them out as a point is.
+every covariance type and density. `rgmm.core.parametrizations` lays them out as a point is.
 `rgmm.model.autograd_cost` has the same cost written directly in S, for autograd.
 """
 
@@ -33,22 +33,22 @@ import pymanopt
 from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
+from rgmm.core.covariance_types import covariance_type_named
+from rgmm.core.densities import density_with
+from rgmm.core.frozen import Frozen
+from rgmm.core.manifold import MixtureManifold, Point
+from rgmm.core.parameters import Parameters, log_softmax
+from rgmm.core.parametrizations import Augmented, Gradient, Parametrization, Separate
+from rgmm.core.penalizer import Penalizer
+from rgmm.core.positive_definite import PositiveDefinite, PositiveNumbers
+from rgmm.core.statistics import Statistics, m_step
 from rgmm.data import Columns, Data, Table, TableLike, as_table, column_names
 from rgmm.data.columns import allows_missing
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
 from rgmm.mixture import Mixture, mixture_of, parameters_of
 from rgmm.model import naming
-from rgmm.model.covariance_types import covariance_type_named
-from rgmm.model.densities import density_with
-from rgmm.model.frozen import Frozen
-from rgmm.model.manifold import MixtureManifold, Point
 from rgmm.model.noise import initial_noise
-from rgmm.model.parameters import Parameters, log_softmax
-from rgmm.model.parametrizations import Augmented, Gradient, Parametrization, Separate
-from rgmm.model.penalizer import Penalizer
-from rgmm.model.positive_definite import PositiveDefinite, PositiveNumbers
-from rgmm.model.statistics import Statistics, m_step
 from rgmm.model.training import training_data
 from rgmm.optimizers.schedules import ExponentialDecay
 from rgmm.optimizers.types import Coordinates, TangentVector
@@ -88,43 +88,54 @@ class Evaluation(NamedTuple):
 
 def parametrize(origin: Parameters, frozen: Frozen | None) -> Parametrization:
     """The product manifold, in coordinates that are centred and scaled by the mixture `origin`."""
-    kind, (K, d) = origin.kind, origin.means.shape
+    covariance_type = origin.covariance_type
+    K, d = origin.means.shape
     logits = Euclidean(len(origin.all_log_weights) - 1)
-    if kind.augmented and not frozen:
+    if covariance_type.augmented and not frozen:
         return Augmented(MixtureManifold([PositiveDefinite(d + 1, k=K), logits]), origin, None)
-    shape = kind.free_entries(origin.factors).shape
-    covariances = PositiveDefinite(d, k=shape[0]) if kind.dense else PositiveNumbers(*shape)
+    shape = covariance_type.free_entries(origin.factors).shape
+    covariances = (
+        PositiveDefinite(d, k=shape[0]) if covariance_type.dense else PositiveNumbers(*shape)
+    )
     return Separate(MixtureManifold([Euclidean(K, d), covariances, logits]), origin, frozen)
 
 
 def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) -> Evaluation:
     """The cost and the gradient of L, at the mixture `at` and the corners s = S[d, d]."""
     data, penalizer, n, _, correction = objective
-    kind, W, rho, kappa = at.kind, at.whiteners, penalizer.rho, penalizer.kappa  # Σ⁻¹ = Wᵀ W
-    log_alpha, zeta = at.all_log_weights, penalizer.all_zetas(at)
-    W_Lambda = kind.product(W, penalizer.scale)
-    W_R = kind.scale_columns(W, penalizer.added_variances)
+    covariance_type = at.covariance_type
+    W = at.whiteners
+    rho = penalizer.rho
+    kappa = penalizer.kappa  # Σ⁻¹ = Wᵀ W
+    log_alpha = at.all_log_weights
+    zeta = penalizer.all_zetas(at)
+    W_Lambda = covariance_type.product(W, penalizer.scale)
+    W_R = covariance_type.scale_columns(W, penalizer.added_variances)
 
     # log q is the log-density, plus a term that is 0 at s = 1, less ½ tr(R Σ⁻¹) for a ridge R.
     corner_terms = 0.0 if s is None else at.density.corner_term(s)
     correction = penalizer.reg_covar_correction(at) if correction is None else correction
-    log_weights = at.log_weights + corner_terms + correction - 0.5 * kind.inner(W_R, W)
+    log_weights = at.log_weights + corner_terms + correction - 0.5 * covariance_type.inner(W_R, W)
     moments = data.moments(at._replace(log_weights=log_weights))
     log_likelihood, N, _, m, M, noise_count = moments  # M̃'s last column m, and its upper block M
 
     # Ψ is the scatter Λ, and κ more rows at λ.
-    log_prior = zeta.dot(log_alpha) + (rho * kind.log_determinant(W)).sum()
+    log_prior = zeta.dot(log_alpha) + (rho * covariance_type.log_determinant(W)).sum()
     log_prior -= np.vdot(W_Lambda, W) / 2
     if kappa:
-        lam = kind.apply(W, penalizer.mean - at.means)
-        m, M = m + kappa * lam, M + kappa * kind.pooled_outer(lam, lam)
+        lam = covariance_type.apply(W, penalizer.mean - at.means)
+        m = m + kappa * lam
+        M = M + kappa * covariance_type.pooled_outer(lam, lam)
         log_prior += kappa * (np.sum(corner_terms) - np.vdot(lam, lam) / 2)
     cost = -(log_likelihood + log_prior) / n
 
     # The gradient is G = M̃ + Ψ̃ − (N + ρ) I, in which every row also brings the ridge R̃.
-    pooled_N, counts = kind.pool(N), at.and_noise(N, noise_count) + zeta
-    G = M + kind.product(W_Lambda + kind.each(pooled_N) * W_R, kind.transpose(W))
-    kind.diagonal(G)[...] -= (pooled_N + rho)[:, None]
+    pooled_N = covariance_type.pool(N)
+    counts = at.and_noise(N, noise_count) + zeta
+    G = M + covariance_type.product(
+        W_Lambda + covariance_type.each(pooled_N) * W_R, covariance_type.transpose(W)
+    )
+    covariance_type.diagonal(G)[...] -= (pooled_N + rho)[:, None]
     for_logits = counts - counts.sum() * np.exp(log_alpha)
     cost = cost if cmath.isfinite(cost + G.sum()) else math.inf
     return Evaluation(at, s, moments, cost, Gradient(m, G, for_logits, N + kappa))
@@ -132,7 +143,8 @@ def evaluate(objective: Objective, at: Parameters, s: np.ndarray | None = None) 
 
 def euclidean_gradient(manifold: MixtureManifold, point: Point, whitened: Point) -> Point:
     """F⁻ᵀ V F⁻¹ for the whitened matrices V. The other parts are Euclidean already."""
-    (*means, V, logits), ops = whitened, manifold.matrices.ops
+    *means, V, logits = whitened
+    ops = manifold.matrices.ops
     F_inverse = manifold.matrices.factorize(point[-2])[1]
     return [*means, ops.congruence(ops.transpose(F_inverse), V), logits]
 
@@ -182,7 +194,8 @@ class GMMProblem(pymanopt.Problem):
         backend: str = "analytic",
         n_jobs: int | None = None,
     ) -> None:
-        kind, density = covariance_type_named(covariance_type), density_with(degrees_of_freedom)
+        covariance_type = covariance_type_named(covariance_type)
+        density = density_with(degrees_of_freedom)
         size = options.check_count("n_components", n_components)
         options.check_choice("backend", backend, ("analytic", "autograd"))
         check_prior(prior)
@@ -191,12 +204,12 @@ class GMMProblem(pymanopt.Problem):
             raise ValueError("penalty must be a function of (weights, means, covariances).")
         columns = Columns(column_names(X), allows_missing(missing))
         table = as_table(X, missing=columns.missing)
-        data = training_data(table, columns, kind, size, n_jobs, sample_weight)
+        data = training_data(table, columns, covariance_type, size, n_jobs, sample_weight)
         scales = Scales(data, size)
-        origin = Parameters.standard(kind, size, scales)._replace(density=density)
+        origin = Parameters.standard(covariance_type, size, scales)._replace(density=density)
         if options.check_flag("noise", noise):
-            origin = origin.with_noise(initial_noise(data, scales, origin.kind))
-        penalizer = make_penalizer(prior, kind, size, data, scales, ridge=ridge)
+            origin = origin.with_noise(initial_noise(data, scales, origin.covariance_type))
+        penalizer = make_penalizer(prior, covariance_type, size, data, scales, ridge=ridge)
         data.context.rows_read = 0
         self._set_up(Objective(data, penalizer, data.total), origin, scales, penalty, backend)
 
@@ -208,13 +221,17 @@ class GMMProblem(pymanopt.Problem):
         penalty: Callable[..., float] | None = None,
         backend: str = "analytic",
     ) -> None:
-        self._objective, self._origin, self._scales = objective, origin, scales
-        self._penalty, self._backend = penalty, backend
+        self._objective = objective
+        self._origin = origin
+        self._scales = scales
+        self._penalty = penalty
+        self._backend = backend
         self._parametrization = parametrize(origin, objective.frozen)
         self._recent: tuple[tuple[list[bytes], Evaluation], ...] = ()
         self._squared_gradient: tuple[list[bytes], float] = [], math.nan  # a point's key and ‖g‖²
         self.n_components, self.n_features = origin.means.shape
-        self.covariance_type, self.n_terms = origin.kind.name, objective.data.n_rows
+        self.covariance_type = origin.covariance_type.name
+        self.n_terms = objective.data.n_rows
         manifold = self._parametrization.manifold
         super().__init__(manifold, _UNUSED_COST, preconditioner=self._precondition)
         self._autograd = self._autograd_part(objective)
@@ -258,7 +275,8 @@ class GMMProblem(pymanopt.Problem):
         return hessian
 
     def riemannian_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
-        hessian, gradient = self.euclidean_hessian(point, tangent_vector), self.euclidean_gradient
+        hessian = self.euclidean_hessian(point, tangent_vector)
+        gradient = self.euclidean_gradient
         convert = self.manifold.euclidean_to_riemannian_hessian
         return convert(point, gradient(point), hessian, tangent_vector)
 
@@ -279,10 +297,12 @@ class GMMProblem(pymanopt.Problem):
                 f"The mixture has {mixture.n_components} components in {mixture.n_features} "
                 f"dimensions, but the problem has {self.n_components} in {self.n_features}."
             )
-        names, known = self._objective.data.context.columns.names, mixture.feature_names
+        names = self._objective.data.context.columns.names
+        known = mixture.feature_names
         if names and known and names != known and sorted(names) == sorted(known):
             mixture = mixture.marginal(names)
-        parameters, noise = parameters_of(mixture, self._origin.kind), self._origin.noise
+        parameters = parameters_of(mixture, self._origin.covariance_type)
+        noise = self._origin.noise
         if parameters.noise and not noise:
             raise ValueError("The mixture has a noise component. Pose the problem with noise=True.")
         return self._point(parameters.with_noise(parameters.noise or noise))
@@ -292,11 +312,12 @@ class GMMProblem(pymanopt.Problem):
 
         Write your own cost on `manifold` for these rows. Missing values stay NaN.
         """
-        origin, names = self._standard_origin(), self._objective.data.context.columns.names
+        origin = self._standard_origin()
+        names = self._objective.data.context.columns.names
         table = as_table(naming.in_order(X, names), missing=True)
         if table.shape[1] != self.n_features:
             raise ValueError(f"X has {table.shape[1]} columns; give the {self.n_features} posed.")
-        return (table - origin.means[0]) / origin.kind.diagonal(origin.factors)[0]
+        return (table - origin.means[0]) / origin.covariance_type.diagonal(origin.factors)[0]
 
     def initial_point(
         self,
@@ -313,7 +334,8 @@ class GMMProblem(pymanopt.Problem):
                 the paper's start.
         """
         n_candidates = options.check_count("n_candidates", n_candidates)
-        refine, rng = options.check_flag("refine", refine), options.make_generator(random_state)
+        refine = options.check_flag("refine", refine)
+        rng = options.make_generator(random_state)
         objective = self._objective
         scales = self._scales or Scales(objective.data, self.n_components)
 
@@ -335,7 +357,9 @@ class GMMProblem(pymanopt.Problem):
     @property
     def batch_size(self) -> int:
         """SGD's default: enough rows for every covariance, and to outweigh a step's overhead."""
-        needed = 16 * self.n_components * (self._origin.kind.block_size(self.n_features) + 1)
+        needed = (
+            16 * self.n_components * (self._origin.covariance_type.block_size(self.n_features) + 1)
+        )
         return max(needed, min(self.n_terms // 32, 2**15), self._objective.data.min_batch_size)
 
     def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
@@ -383,9 +407,10 @@ class GMMProblem(pymanopt.Problem):
     @cached_property
     def _least_weight(self) -> float:
         """A floor on the weights in the preconditioner, which bounds an empty component's step."""
-        (data, penalizer, n, *_), kind = self._objective, self._origin.kind
-        prior_rows = np.max(penalizer.rho) / (self.n_components if kind.shared else 1)
-        return max(kind.rows_needed(self.n_features) / data.size, prior_rows / n)
+        data, penalizer, n, *_ = self._objective
+        covariance_type = self._origin.covariance_type
+        prior_rows = np.max(penalizer.rho) / (self.n_components if covariance_type.shared else 1)
+        return max(covariance_type.rows_needed(self.n_features) / data.size, prior_rows / n)
 
     def _whitened_gradient(self, point: Point) -> Point:
         """The Riemannian gradient, with V = F⁻¹ ξ F⁻ᵀ in place of each matrix ξ."""
@@ -436,7 +461,7 @@ class GMMProblem(pymanopt.Problem):
     def _point(self, parameters: Parameters) -> list[np.ndarray]:
         point = self._parametrization.point(parameters)
         if not self.manifold.contains(point):  # a narrow component far away was lost in the sum
-            self._origin.kind.inflate(point[-2])
+            self._origin.covariance_type.add_round_off(point[-2])
         return point
 
     def _remember(self, key: list[bytes], at: Evaluation) -> None:

@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from rgmm.base import fit_quietly
+from rgmm.base_mixture import fit_quietly
+from rgmm.core.covariance_types import covariance_type_named
+from rgmm.core.frozen import Frozen, count_parameters
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
 from rgmm.data.columns import allows_missing
 from rgmm.data.validation import reweighted
@@ -21,8 +23,6 @@ from rgmm.estimator import GaussianMixture
 from rgmm.fitting.fit import estimator_generator
 from rgmm.kernels import warn_if_uncompiled
 from rgmm.mixture import parameters_of
-from rgmm.model.covariance_types import covariance_type_named
-from rgmm.model.frozen import Frozen, count_parameters
 from rgmm.model.scoring import mean_log_density
 from rgmm.support import html
 from rgmm.support.options import (
@@ -105,8 +105,8 @@ def select_n_components(
     sizes = sorted({check_count("Each candidate", size) for size in sizes})
     several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
     names = list(covariance_type) if several else [covariance_type]
-    kinds = list(dict.fromkeys(map(covariance_type_named, names)))
-    if not kinds:
+    covariance_types = list(dict.fromkeys(map(covariance_type_named, names)))
+    if not covariance_types:
         raise ValueError("covariance_type is an empty list. Name at least one type.")
     if criterion != "held-out" and held_out_fraction is not None:
         raise ValueError("held_out_fraction applies only to criterion='held-out'.")
@@ -117,14 +117,15 @@ def select_n_components(
     weights = 1.0 if unit_weights else sample_weight
     data = checked_data(table, columns, options.get("n_jobs"), weights)
     data = reweighted(data, None) if unit_weights else data
-    warn_if_uncompiled(data.n_rows * kinds[0].row_work(sizes[-1], data.n_features))
+    warn_if_uncompiled(data.n_rows * covariance_types[0].row_work(sizes[-1], data.n_features))
     if criterion == "held-out":
         fraction = 0.2 if held_out_fraction is None else held_out_fraction
         training, testing = _split(data, fraction, random_state)
 
-    plan = [(kind.name, size) for kind in kinds for size in sizes]
+    plan = [(covariance_type.name, size) for covariance_type in covariance_types for size in sizes]
     rows: list[dict[str, object]] = []
-    best, cautions = None, []
+    best = None
+    cautions = []
     hidden = not check_flag("progress", progress)
     with tqdm(total=len(plan), desc="select", miniters=0, smoothing=0, disable=hidden) as bar:
         for name, size in reversed(plan):  # the largest is the first to be refused
@@ -140,7 +141,8 @@ def select_n_components(
             rows.insert(0, row)
             loss = row[criterion] * (-1 if criterion == "held-out" else 1)
             if best is None or loss <= best[0]:
-                best, cautions = (loss, model), messages
+                best = (loss, model)
+                cautions = messages
             bar.update()
     assert best is not None
     for caution in cautions:  # a sweep is meant to try poor sizes, so only the winner's are news
@@ -157,9 +159,10 @@ def _show_step(bar: tqdm, model: str, steps: Iterator[int], stage: str) -> None:
 
 def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
     parameters = parameters_of(model.mixture_)
-    frozen = Frozen.checked(model.frozen, parameters.kind, len(parameters.means))
+    frozen = Frozen.checked(model.frozen, parameters.covariance_type, len(parameters.means))
     n_parameters = count_parameters(parameters, frozen)
-    deviance, charge = -2 * model.lower_bound_ * data.size, n_parameters * math.log(data.size)
+    deviance = -2 * model.lower_bound_ * data.size
+    charge = n_parameters * math.log(data.size)
     # ICL is BIC with each row's likelihood completed by its most probable component.
     completed = mean_log_density(parameters, data, completed=True) * data.size
     return {

@@ -3,7 +3,7 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
-from rgmm.kernels.selection import AVAILABLE
+from rgmm.kernels.dispatch import AVAILABLE
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -7,13 +7,16 @@ import numpy as np
 
 from rgmm import kernels
 from rgmm.data import local
-from rgmm.data.base import Data, LocalData
+from rgmm.data.source import Data, LocalData
 from rgmm.kernels import TILE, Parameters
 
-_MIN_WORK, _MIN_TRUNCATED_WORK = 1e6, 2e7  # of a pass; a shorter one is mostly overhead
+_MIN_WORK = 1e6
+_MIN_TRUNCATED_WORK = 2e7  # of a pass; a shorter one is mostly overhead
 _MIN_COUNT = 1e-4  # a component with fewer of a tile's rows is skipped there
-_REFRESH, _MAX_CHANGE = 12, 0.01  # the skipped ones return after so many passes, or nats per row
-_MAX_VISITED, _MAX_GROWTH = 0.7, 1.3  # the share of components visited, and its growth
+_REFRESH = 12  # passes, after which the skipped components return
+_MAX_CHANGE = 0.01  # in nats per row; they also return after this change
+_MAX_VISITED = 0.7  # of the components; beyond it, skipping saves too little
+_MAX_GROWTH = 1.3  # of the visited share, before the rows are sorted again
 
 
 def approximate(data: Data, row_work: int, *, truncate: bool = False) -> Data:
@@ -37,7 +40,9 @@ class _Truncated(LocalData):
 
     _sorted: kernels.Block | None = None
     _active = _latest = np.empty((0, 0), bool)  # (tiles, K): those to visit; those last found
-    _age, _sorted_share, _share = _REFRESH, 0.0, 1.0  # shares are of the components visited
+    _age = _REFRESH
+    _sorted_share = 0.0
+    _share = 1.0  # shares are of the components visited
     _score = _refreshed_score = math.inf  # the log-likelihood per row
     _slow = False
 
@@ -48,7 +53,8 @@ class _Truncated(LocalData):
         else:
             sums = self._refresh(parameters) if refresh else self._visit(parameters, self._active)
         score = sums[0] / self.total
-        self._slow, self._score = abs(score - self._score) < _MAX_CHANGE, score
+        self._slow = abs(score - self._score) < _MAX_CHANGE
+        self._score = score
         self._refreshed_score = score if self._age == 1 else self._refreshed_score
         if abs(score - self._refreshed_score) > _MAX_CHANGE:
             self._age = _REFRESH
@@ -59,16 +65,19 @@ class _Truncated(LocalData):
         if resort := self._share > _MAX_GROWTH * self._sorted_share:
             best, _, best_terms, second_terms = self.top_two(parameters)
             self._sorted = self.block.take(np.argsort(best + 0.5 / (1 + best_terms - second_terms)))
-        earlier, self._share = self._latest, 1.0
+        earlier = self._latest
+        self._share = 1.0
         sums = self._visit(parameters, np.ones((-(-self.n_rows // TILE), len(parameters.means))))
         # This may be a line search's poor trial, so what the last pass needed stays too.
-        self._active, self._age = self._latest if resort else self._latest | earlier, 1
+        self._active = self._latest if resort else self._latest | earlier
+        self._age = 1
         self._share = float(self._active.mean())
         self._sorted_share = self._share if resort else self._sorted_share
         return sums
 
     def _visit(self, parameters: Parameters, active: np.ndarray) -> tuple:
-        counts, rows = active.astype(float), self._sorted or self.block
+        counts = active.astype(float)
+        rows = self._sorted or self.block
 
         def visit(span: slice) -> tuple:
             block = rows.take(span)

@@ -29,7 +29,8 @@ class Columns(NamedTuple):
         if not unusable.any():
             return
         row, column = np.argwhere(unusable)[0]
-        value, where = block[row, column], self.describe(column)
+        value = block[row, column]
+        where = self.describe(column)
         where = where if first_row is None else f"row {first_row + row}, {where}"
         if np.isnan(value):
             raise ValueError(f"X contains NaN at {where}. {self.remedy}")

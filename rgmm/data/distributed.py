@@ -14,9 +14,9 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from rgmm.data import local
-from rgmm.data.base import Context, Data
 from rgmm.data.columns import Columns
 from rgmm.data.local import is_dask
+from rgmm.data.source import Context, Data
 from rgmm.data.threads import add
 from rgmm.kernels import Block
 
@@ -40,7 +40,8 @@ class DaskData(Data):
         context: Context,
     ) -> None:
         super().__init__((sum(lengths), n_features), weights, labels, scale, context)
-        self._blocks, self._starts = blocks, np.cumsum([0, *lengths])
+        self._blocks = blocks
+        self._starts = np.cumsum([0, *lengths])
         self.min_batch_size = min(self.n_rows // 4, 2**17)  # each batch is a round trip
 
     def fold(self, function: Callable[..., tuple], *arguments: object, work: int) -> tuple:
@@ -112,7 +113,8 @@ class Source(NamedTuple):
         self, weights: np.ndarray | None, labels: np.ndarray | None, context: Context
     ) -> DaskData:
         """The rows, with each block's weights and labels beside it."""
-        lengths, attach = self.lengths, partial(_attach, self.n_features, self.by_position)
+        lengths = self.lengths
+        attach = partial(_attach, self.n_features, self.by_position)
         beside = self.hashes, _cut(weights, lengths), _cut(labels, lengths)
         parts = zip(self.blocks, lengths, *beside, strict=True)
         blocks = _persist([_task(attach, *each) for each in parts])
@@ -121,12 +123,14 @@ class Source(NamedTuple):
 
 def read(array: Collection, per_row: list[Any]) -> tuple[Source, list[Any]]:
     """The array's blocks, and the values `per_row`, computed in one graph with them if lazy."""
-    lazy, d = [values for values in per_row if is_dask(values) and values.ndim == 1], array.shape[1]
+    lazy = [values for values in per_row if is_dask(values) and values.ndim == 1]
+    d = array.shape[1]
     groups = _delayed_blocks(array, lazy)
     related = [_share_a_step(groups[0][0], group[0]) for group in groups[1:]]
     blocks, *lazy_blocks = _in_one_graph(groups) if lazy else [_persist(groups[0])]
     given = [values for values in per_row if values is not None]
-    lengths, hashes = array.chunks[0], [None] * len(blocks)
+    lengths = array.chunks[0]
+    hashes = [None] * len(blocks)
     if given:  # a single weight for all rows asks only for a fixed order
         tasks = [_task(_hashes, *each, d) for each in zip(blocks, lengths, strict=True)]
         hashes, *parts = dask.compute(tasks, *lazy_blocks, optimize_graph=False)
@@ -219,7 +223,9 @@ def map_rows(
     array: Collection, columns: Columns, function: Callable, like: np.ndarray, work: int
 ) -> Collection:
     """A lazy array of `function(block)`."""
-    n_features, lengths, width = array.shape[1], array.chunks[0], math.prod(like.shape[1:])
+    n_features = array.shape[1]
+    lengths = array.chunks[0]
+    width = math.prod(like.shape[1:])
 
     def visit(rows: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
         _check_shape(rows, lengths[block_id[0]], n_features)

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import cdist
 
-from rgmm.data.base import Data
+from rgmm.data.source import Data
 from rgmm.kernels import Block
 
-_SAMPLE_ROWS, _MAX_SAMPLE_ROWS = 512, 4096
-_NEIGHBOUR_ROWS, _MAX_NEIGHBOUR_ROWS = 128, 512
+_SAMPLE_ROWS = 512
+_MAX_SAMPLE_ROWS = 4096
+_NEIGHBOUR_ROWS = 128
+_MAX_NEIGHBOUR_ROWS = 512
 _RARE_VALUES = 32  # a column with fewer in the sample is looked through in full
 _MIN_LATTICE_VALUES = 8  # fewer could be evenly spaced by chance
 _MIN_GRID_VALUES = 5

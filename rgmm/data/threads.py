@@ -87,7 +87,8 @@ def single_threaded_blas() -> Iterator[None]:
 
     Each step may be repeated or skipped safely, since Ctrl-C can arrive between any two.
     """
-    shared, holder = _shared, object()
+    shared = _shared
+    holder = object()
     try:
         with shared.lock:
             shared.blas_holders.add(holder)
@@ -124,24 +125,29 @@ def sum_in_order(
 class _Sum:
     def __init__(self, function: Callable[[slice], tuple], spans: Sequence[slice]) -> None:
         self._function: Callable[[slice], tuple] | None = function
-        self._spans, self._n_taken, self._n_added = spans, 0, 0
+        self._spans = spans
+        self._n_taken = 0
+        self._n_added = 0
         self._finished: dict[int, tuple | BaseException] = {}
         self._total: tuple = ()
-        self._lock, self._pending = threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
+        self._pending = threading.Lock()
         self._pending.acquire()
         self._error: BaseException | None = None
 
     def work(self) -> None:
         while True:
             with self._lock:
-                function, index = self._function, self._n_taken
+                function = self._function
+                index = self._n_taken
                 if function is None or index == len(self._spans):
                     return
                 self._n_taken += 1
             try:
                 outcome: tuple | BaseException = function(self._spans[index])
             except Exception as error:
-                outcome, self._function = error, None
+                outcome = error
+                self._function = None
             with self._lock:
                 self._finished[index] = outcome
                 self._add_finished()
@@ -154,7 +160,8 @@ class _Sum:
                 self._total = add(self._total, part) if self._n_added else part
                 self._n_added += 1
             except Exception as error:
-                self._error, self._n_added = error, len(self._spans)
+                self._error = error
+                self._n_added = len(self._spans)
             if self._n_added == len(self._spans):
                 self._pending.release()
 

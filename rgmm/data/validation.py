@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgmm.data import local
-from rgmm.data.base import Context, Data, LocalData
 from rgmm.data.columns import Columns
 from rgmm.data.local import is_dask
+from rgmm.data.source import Context, Data, LocalData
 from rgmm.data.tables import Table
 from rgmm.data.threads import count_threads
 from rgmm.kernels import Block
@@ -38,7 +38,8 @@ def checked_data(
         n_rows = len(table)
     if not n_rows:
         raise ValueError("X has no rows. Give at least one.")
-    weights, known = check_sample_weight(sample_weight, n_rows), _check_labels(labels, n_rows)
+    weights = check_sample_weight(sample_weight, n_rows)
+    known = _check_labels(labels, n_rows)
     if not (weights is None or any_weight or weights.any()):
         raise ValueError("sample_weight is zero for all rows. Give some row a positive weight.")
     data: Data

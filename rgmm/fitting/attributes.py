@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.densities import density_with
+from rgmm.core.parameters import Parameters
 from rgmm.model import checks
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.densities import density_with
-from rgmm.model.parameters import Parameters
 
-COVARIANCES, PRECISIONS_CHOLESKY = "covariances_", "precisions_cholesky_"
+COVARIANCES = "covariances_"
+PRECISIONS_CHOLESKY = "precisions_cholesky_"
 OPTIONAL = "noise_weight_", "noise_bounds_", "degrees_of_freedom_"
 _WATCHED = "weights_", "means_", COVARIANCES, PRECISIONS_CHOLESKY, *OPTIONAL
 
 
-class Reading(NamedTuple):
+class AttributeSnapshot(NamedTuple):
     """The attributes' values when they were last read, and what they meant then."""
 
     values: dict[str, object]
@@ -25,10 +26,12 @@ class Reading(NamedTuple):
     parameters: Parameters | None = None
 
     @classmethod
-    def of(cls, attributes: Mapping[str, object], source: str, type_name: str | None) -> "Reading":
+    def of(
+        cls, attributes: Mapping[str, object], source: str, type_name: str | None
+    ) -> "AttributeSnapshot":
         return cls(_snapshot(attributes), source, type_name)
 
-    def renewed(self, attributes: Mapping[str, object]) -> "Reading":
+    def renewed(self, attributes: Mapping[str, object]) -> "AttributeSnapshot":
         """This reading, or after an edit one without parameters.
 
         Covariances and precision factors say the same thing twice. The one edited last counts, and
@@ -39,21 +42,28 @@ class Reading(NamedTuple):
             return self
         present = [name for name in (PRECISIONS_CHOLESKY, COVARIANCES) if name in now]
         edited = [name for name in present if now[name] != self.values.get(name)]
-        return Reading(
+        return AttributeSnapshot(
             now, (edited or [self.source] * (self.source in now) or present or [COVARIANCES])[0]
         )
 
-    def with_parameters(self, attributes: Mapping[str, object], kind: CovarianceType) -> "Reading":
-        if self.type_name not in (None, kind.name):  # "tied" and "diag" have one shape when K = d
-            _parameters(attributes, self.source, kind)  # a wrong shape is the plainer error
+    def with_parameters(
+        self, attributes: Mapping[str, object], covariance_type: CovarianceType
+    ) -> "AttributeSnapshot":
+        if self.type_name not in (
+            None,
+            covariance_type.name,
+        ):  # "tied" and "diag" have one shape when K = d
+            _parameters(
+                attributes, self.source, covariance_type
+            )  # a wrong shape is the plainer error
             raise ValueError(
-                f"covariance_type is {kind.name!r}, but the model was fitted as "
+                f"covariance_type is {covariance_type.name!r}, but the model was fitted as "
                 f"{self.type_name!r}. Set it back, or fit anew."
             )
         if self.parameters:
             return self
-        parameters = _parameters(attributes, self.source, kind)
-        return self._replace(type_name=kind.name, parameters=parameters)
+        parameters = _parameters(attributes, self.source, covariance_type)
+        return self._replace(type_name=covariance_type.name, parameters=parameters)
 
 
 def _snapshot(attributes: Mapping[str, object]) -> dict[str, object]:
@@ -71,20 +81,31 @@ def _value(array: object) -> object:
     return _value(np.asarray(masked)), np.ma.getmaskarray(masked).tobytes()
 
 
-def _parameters(attributes: Mapping[str, object], source: str, kind: CovarianceType) -> Parameters:
+def _parameters(
+    attributes: Mapping[str, object], source: str, covariance_type: CovarianceType
+) -> Parameters:
     means = checks.check_means("means_", attributes["means_"])
-    noise_weight, bounds = attributes.get("noise_weight_", 0.0), attributes.get("noise_bounds_")
+    noise_weight = attributes.get("noise_weight_", 0.0)
+    bounds = attributes.get("noise_bounds_")
     noise = checks.check_noise(noise_weight, bounds, means.shape[1], "_")
     total = -math.expm1(noise.log_weight) if noise else 1.0
     weights = checks.check_weights(
         "weights_", attributes["weights_"], len(means), total, any_sum=True
     )
     if source == COVARIANCES:
-        factors = checks.check_matrices(source, attributes[source], kind, means.shape)[1]
+        factors = checks.check_matrices(source, attributes[source], covariance_type, means.shape)[1]
     else:
         factors = checks.factors_from_precisions_cholesky(
-            source, attributes[source], kind, means.shape
+            source, attributes[source], covariance_type, means.shape
         )
     density = density_with(attributes.get("degrees_of_freedom_", math.inf))
     log_weights = np.log(np.maximum(weights, 1e-300))
-    return Parameters(kind, log_weights, means, factors, kind.invert(factors), density, noise)
+    return Parameters(
+        covariance_type,
+        log_weights,
+        means,
+        factors,
+        covariance_type.invert(factors),
+        density,
+        noise,
+    )

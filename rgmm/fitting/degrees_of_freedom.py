@@ -6,16 +6,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
+from rgmm.core.densities import StudentT
+from rgmm.core.parameters import Parameters
 from rgmm.data import Data
 from rgmm.fitting.local_fit import Solution, SolverOptions
 from rgmm.fitting.solve import solve
-from rgmm.model.densities import StudentT
-from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density
 from rgmm.problem import Objective
 
-LEAST, MOST = 1.0, 1000.0
-_ROUNDS, _SAME = 8, 2e-3  # the last is a change in 1 / ν
+LEAST = 1.0
+MOST = 1000.0
+_ROUNDS = 8
+_SAME = 2e-3  # a change in 1 / ν
 
 
 def solve_with_degrees_of_freedom(
@@ -35,7 +37,8 @@ def solve_with_degrees_of_freedom(
         change -= 1 / solution.parameters.density.degrees_of_freedom
         if abs(change) < _SAME:
             break
-        costs, n_iter = solution.costs, solution.n_iter
+        costs = solution.costs
+        n_iter = solution.n_iter
         more = solve(objective, start, replace(options, max_iter=max(options.max_iter - n_iter, 0)))
         solution = more._replace(costs=costs + more.costs[1:], n_iter=n_iter + more.n_iter)
     return solution

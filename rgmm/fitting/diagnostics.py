@@ -6,21 +6,22 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from rgmm import kernels
+from rgmm.core.frozen import Frozen
+from rgmm.core.parameters import Parameters
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.fitting.fit import Fit
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
 from rgmm.mixture import parameters_of
-from rgmm.model.frozen import Frozen
 from rgmm.model.noise import initial_noise
-from rgmm.model.parameters import Parameters
 from rgmm.model.regression import marginal
 
 _MAX_STRAYS = 0.2  # of the rows
 _MIN_TIED = 0.2  # of a column's values, for it to count as discrete
 _FLAT = 1.5  # a variance below this many times the rounding variance is that of one value
-_TESTED_ROWS, _MIN_TESTED_MEMBERS = 512, 5
+_TESTED_ROWS = 512
+_MIN_TESTED_MEMBERS = 5
 _MIN_AGREEMENT = 0.3  # above chance, on a component's rows once the column is dropped
 _MAX_NAMED = 5
 
@@ -49,11 +50,14 @@ def about_bound(settings: Settings, parameters: Parameters) -> Iterator[Warning]
 def _about_groups(
     parameters: Parameters, data: Data, scales: Scales, frozen: Frozen | None
 ) -> Iterator[str]:
-    (n_components, d), counts = parameters.means.shape, parameters.weights * data.size
+    n_components, d = parameters.means.shape
+    counts = parameters.weights * data.size
     if frozen:  # a frozen weight says nothing about the rows
         counts[frozen.weights] = np.inf
     # With few rows in all, every component is small, and only one far below its share stands out.
-    least = max(min(parameters.kind.rows_needed(d) + 1, data.size / (10 * n_components)), 1.5)
+    least = max(
+        min(parameters.covariance_type.rows_needed(d) + 1, data.size / (10 * n_components)), 1.5
+    )
     least = least if data.size >= 3 * n_components else 0.5
     if n_components > 1 and counts.min() < least:
         starved = np.flatnonzero(counts < least)
@@ -84,23 +88,27 @@ def _about_groups(
 
 def _stray_component(parameters: Parameters, data: Data, scales: Scales) -> int | None:
     """A light component that is far wider than the rest and spans the rows' bounding box."""
-    kind, weights = parameters.kind, parameters.weights
-    if kind.shared or len(weights) < 2 or data.labels is not None:
+    covariance_type = parameters.covariance_type
+    weights = parameters.weights
+    if covariance_type.shared or len(weights) < 2 or data.labels is not None:
         return None
-    log_deviations = np.log(kind.column_squares(kind.transpose(parameters.factors))) / 2
+    log_deviations = (
+        np.log(covariance_type.column_squares(covariance_type.transpose(parameters.factors))) / 2
+    )
     j = int(log_deviations.mean(axis=1).argmax())
     widening = log_deviations[j].mean() - np.delete(log_deviations.mean(axis=1), j).max()
     if weights[j] > _MAX_STRAYS or widening < np.log(1.5):
         return None
-    _, low, high = initial_noise(data, scales, parameters.kind)
+    _, low, high = initial_noise(data, scales, parameters.covariance_type)
     # A uniform component's deviation is 1 / √12 of its range, and a Gaussian cluster's under 1 / 5.
     return j if np.mean(log_deviations[j] - np.log(high - low)) > np.log(1 / 4.5) else None
 
 
 def _deciding_columns(parameters: Parameters, data: Data, scales: Scales) -> list[int]:
     """One discrete column without which a component is lost, or else several, as when one-hot."""
-    kind, weights = parameters.kind, parameters.weights
-    variances = kind.column_squares(kind.transpose(parameters.factors))
+    covariance_type = parameters.covariance_type
+    weights = parameters.weights
+    variances = covariance_type.column_squares(covariance_type.transpose(parameters.factors))
     spread = weights @ (variances + (parameters.means - weights @ parameters.means) ** 2)
     flat = (variances < _FLAT * scales.rounding_variances + 1e-3 * spread) & (
         scales.tied > _MIN_TIED
@@ -109,7 +117,8 @@ def _deciding_columns(parameters: Parameters, data: Data, scales: Scales) -> lis
     if not len(columns := np.flatnonzero(flat.any(axis=0))):
         return []
     sample = data.sample(_TESTED_ROWS, np.random.default_rng(0))
-    rows, row_weights = sample.rows, sample.relative_weights()
+    rows = sample.rows
+    row_weights = sample.relative_weights()
     if np.isnan(rows).any():
         rows = kernels.score(rows, parameters, "impute")
     parts = [_labels(parameters, p.rows, columns) for p in Block(rows).parts(parameters.means.size)]
@@ -120,7 +129,7 @@ def _deciding_columns(parameters: Parameters, data: Data, scales: Scales) -> lis
     if not 1 < len(columns) < len(spread):
         return []
     rest = np.flatnonzero(~flat.any(axis=0))
-    factors = kind.factorize(kind.select(parameters.covariances, rest))[0]
+    factors = covariance_type.factorize(covariance_type.select(parameters.covariances, rest))[0]
     others = marginal(parameters, rest, factors)
     without = kernels.top_two(rows[:, rest].copy(), others)[0]
     lost = (
@@ -152,11 +161,12 @@ def _labels(
 
     Dropping a column divides the density by that of the column given the others.
     """
-    kind, whiteners = parameters.kind, parameters.whiteners
-    z = kind.apply_to_rows(whiteners, rows - parameters.means[:, None])
+    covariance_type = parameters.covariance_type
+    whiteners = parameters.whiteners
+    z = covariance_type.apply_to_rows(whiteners, rows - parameters.means[:, None])
     peaks = parameters.log_peaks
     terms = peaks[:, None] - np.einsum("kni,kni->kn", z, z) / 2
-    precisions = kind.column_squares(whiteners)[:, None, columns]
-    pulls = kind.apply_to_rows(kind.transpose(whiteners), z)[..., columns]
+    precisions = covariance_type.column_squares(whiteners)[:, None, columns]
+    pulls = covariance_type.apply_to_rows(covariance_type.transpose(whiteners), z)[..., columns]
     conditionals = (np.log(precisions) - pulls**2 / precisions) / 2
     return terms.argmax(axis=0), (terms[..., None] - conditionals).argmax(axis=0)

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.densities import GAUSSIAN
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import Penalizer
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
-from rgmm.fitting import initial_parameters
+from rgmm.fitting import given
 from rgmm.fitting.degrees_of_freedom import solve_with_degrees_of_freedom
 from rgmm.fitting.local_fit import Solution, SolverOptions
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.fitting.solve import solve
 from rgmm.mixture import Mixture, mixture_of, parameters_of
-from rgmm.model.densities import GAUSSIAN
 from rgmm.model.noise import initial_noise
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import Penalizer
 from rgmm.model.scoring import mean_log_density
 from rgmm.prior import make_penalizer
 from rgmm.problem import Objective
@@ -32,7 +32,9 @@ from rgmm.support.options import RandomState, make_generator
 _SAME_EVIDENCE = 0.01  # in nats per row: a search ends before its winner has converged
 _MAX_INFLATION = 4  # the default prior's variances, over those that a component ends with
 _MIN_GROUP = 10  # rows
-_ROUGH, _ROUGH_ITERATIONS = 1e-3, 20  # the limits of a fit that only compares two starts
+# The limits of a fit that only compares two starts.
+_ROUGH = 1e-3
+_ROUGH_ITERATIONS = 20
 _RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
 _TAIL_ROWS = 2**15  # for learning ν
 
@@ -46,7 +48,7 @@ class Fit(NamedTuple):
     searched: bool  # whether the prior came from the search
 
 
-class Previous(NamedTuple):
+class WarmStart(NamedTuple):
     """An earlier fit to go on from."""
 
     parameters: Parameters
@@ -63,12 +65,16 @@ class Fitter:
     def __init__(
         self, settings: Settings, data: Data, progress: Progress, *, partial: bool = False
     ) -> None:
-        self._settings, self._data, self._progress = settings, data, progress
+        self._settings = settings
+        self._data = data
+        self._progress = progress
         size = min(settings.n_components, data.n_counted if settings.choose_k else math.inf)
         self._rng = estimator_generator(settings.random_state)
         self.scales = Scales(data, int(size), allow_empty=partial)
-        template = Parameters.standard(settings.kind, int(size), self.scales)
-        noise = initial_noise(data, self.scales, settings.kind) if settings.noise else None
+        template = Parameters.standard(settings.covariance_type, int(size), self.scales)
+        noise = (
+            initial_noise(data, self.scales, settings.covariance_type) if settings.noise else None
+        )
         self.search = Search(
             data=data,
             template=template._replace(density=settings.density).with_noise(noise),
@@ -82,7 +88,7 @@ class Fitter:
             repeated=settings.n_init > 1,
         )
 
-    def run(self, previous: Previous | None = None) -> Fit:
+    def run(self, previous: WarmStart | None = None) -> Fit:
         """Find starts, state the objective for each, run the solver, and keep the best fit."""
         best = None
         for number, start in enumerate(self._starts(previous)):
@@ -106,7 +112,7 @@ class Fitter:
         try:
             solution = self._run_solver(objective, start.parameters)
             # Each round divides a scale by 4 or more, and no covariance falls below its ridge.
-            while searched and (lighter := _without_inflation(objective, solution)):
+            while searched and (lighter := _shrink_wide_priors(objective, solution)):
                 objective = objective._replace(penalizer=lighter)
                 solution = self._run_solver(objective, solution.parameters)
             mixture = mixture_of(solution.parameters, None)
@@ -119,7 +125,7 @@ class Fitter:
         score = mean_log_density(parameters_of(mixture), self._data)
         return Fit(mixture, objective.penalizer, score, solution, start.evidence, searched)
 
-    def _after_collapse(self, previous: Previous | None) -> Fit:
+    def _after_collapse(self, previous: WarmStart | None) -> Fit:
         """Without a prior, the search's best start may collapse where a random one does not."""
         for _ in range(0 if previous or self._settings.initial else _RETRIES):
             start = replace(self.search, effort=0).run()
@@ -133,31 +139,33 @@ class Fitter:
     def penalizer(self, n_components: int) -> Penalizer:
         """The prior for a start that no search found."""
         settings = self._settings
-        arguments = settings.prior, settings.kind, n_components, self._data, self.scales
+        arguments = settings.prior, settings.covariance_type, n_components, self._data, self.scales
         return make_penalizer(*arguments, reg_covar=settings.reg_covar)
 
-    def _starts(self, previous: Previous | None) -> Iterator[Start]:
-        settings, data, search = self._settings, self._data, self.search
-        if previous and initial_parameters.contradicts_labels(previous.parameters, data):
+    def _starts(self, previous: WarmStart | None) -> Iterator[Start]:
+        settings = self._settings
+        data = self._data
+        search = self.search
+        if previous and given.contradicts_labels(previous.parameters, data):
             previous = None
         # A component that went to stray rows would stay there, so new noise needs a new search.
         if previous and (previous.parameters.noise or settings.frozen or not settings.noise):
-            start = initial_parameters.continued(
-                previous.parameters, settings, search.template.noise
-            )
+            start = given.continued(previous.parameters, settings, search.template.noise)
             if previous.penalizer:
                 yield Start(start, previous.penalizer if previous.searched else None)
                 return
-            sample = data.sample(sample_size(settings.kind, *start.means.shape), self._rng)
-            if settings.frozen or not initial_parameters.is_stale(start, sample):
+            sample = data.sample(
+                sample_size(settings.covariance_type, *start.means.shape), self._rng
+            )
+            if settings.frozen or not given.is_stale(start, sample):
                 yield search.adopt(start) if previous.searched else Start(start)
                 return
-        given = settings.initial and not previous
+        from_user = settings.initial and not previous
         searching = settings.max_iter or settings.choose_k or data.labels is not None
-        for _ in range(1 if given and settings.initial.means is not None else settings.n_init):
+        for _ in range(1 if from_user and settings.initial.means is not None else settings.n_init):
             self._progress.stage("search")
-            if given:
-                yield from map(Start, initial_parameters.given_starts(settings, search))
+            if from_user:
+                yield from map(Start, given.given_starts(settings, search))
             else:
                 earlier = previous.parameters if previous else None
                 yield self.searched_start(earlier) if searching else search.single()
@@ -168,12 +176,15 @@ class Fitter:
         Its own search may take a small group for strays. The likelihood then decides. If K is
         chosen, the fewer components win: a model that allows for strays should never need more.
         """
-        settings, template, data = self._settings, self.search.template, self._data
+        settings = self._settings
+        template = self.search.template
+        data = self._data
         if template.is_plain or not settings.search_effort:
             return self.search.run(earlier)
         if data.labels is not None and data.labels.min() >= 0:  # strays cannot take a component
             return self._plain_start(earlier)
-        start, rival = self.search.run(earlier), self._plain_start(earlier)
+        start = self.search.run(earlier)
+        rival = self._plain_start(earlier)
         if settings.choose_k:
             return min(start, rival, key=lambda each: len(each.parameters.means))
         if rival.parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
@@ -196,7 +207,8 @@ class Fitter:
         return start._replace(parameters=parameters)
 
     def _run_solver(self, objective: Objective, start: Parameters) -> Solution:
-        settings, progress = self._settings, self._progress
+        settings = self._settings
+        progress = self._progress
         progress.stage("fit")
         limits = settings.solver, settings.tol, settings.max_iter
         options = SolverOptions(*limits, self._rng, progress.tick, progress.iteration)
@@ -209,25 +221,34 @@ class Fitter:
         return solution
 
     def _is_flat(self, solution: Solution) -> bool:
-        kind = solution.parameters.kind
-        variances = kind.diagonal(solution.parameters.factors) ** 2
-        return bool((variances < 1e-4 * kind.restrict(self.scales.floor)).any())
+        covariance_type = solution.parameters.covariance_type
+        variances = covariance_type.diagonal(solution.parameters.factors) ** 2
+        return bool((variances < 1e-4 * covariance_type.restrict(self.scales.floor)).any())
 
 
-def _without_inflation(objective: Objective, solution: Solution) -> Penalizer | None:
+def _shrink_wide_priors(objective: Objective, solution: Solution) -> Penalizer | None:
     """The search's prior, scaled down for components that it inflates; `None` if there is none.
 
     The prior has each component's volume from before the fit, which may then find a tight cluster.
     """
-    penalizer, parameters = objective.penalizer, solution.parameters
-    kind, d, rho = parameters.kind, parameters.means.shape[1], np.reshape(penalizer.rho, (-1, 1))
-    ratios = kind.diagonal(penalizer.scale) / rho / kind.diagonal(parameters.covariances)
+    penalizer = objective.penalizer
+    parameters = solution.parameters
+    covariance_type = parameters.covariance_type
+    d = parameters.means.shape[1]
+    rho = np.reshape(penalizer.rho, (-1, 1))
+    ratios = (
+        covariance_type.diagonal(penalizer.scale)
+        / rho
+        / covariance_type.diagonal(parameters.covariances)
+    )
     ratios = np.exp(np.log(ratios).mean(axis=1))
-    counts = kind.pool(parameters.weights) * objective.data.size
-    inflated = (ratios > _MAX_INFLATION) & (counts > 4 * kind.rows_needed(d))
+    counts = covariance_type.pool(parameters.weights) * objective.data.size
+    inflated = (ratios > _MAX_INFLATION) & (counts > 4 * covariance_type.rows_needed(d))
     if not (solution.converged and inflated.any()):
         return None
-    return penalizer._replace(scale=penalizer.scale / kind.each(np.where(inflated, ratios, 1)))
+    return penalizer._replace(
+        scale=penalizer.scale / covariance_type.each(np.where(inflated, ratios, 1))
+    )
 
 
 def _is_better(new: Fit, old: Fit) -> bool:

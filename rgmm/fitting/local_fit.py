@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
+from rgmm.core.parameters import Parameters
 from rgmm.em import EM
 from rgmm.fitting.solvers import SolverRun
-from rgmm.model.parameters import Parameters
 from rgmm.optimizers import Iterate
 from rgmm.problem import Evaluation, Objective, evaluate, evaluation_at, maximize, pose
 from rgmm.search.initial_point import WARM_UP_GAIN
@@ -48,9 +48,11 @@ class LocalFit:
     """Runs solvers one after another on one objective, each from where the last one ended."""
 
     def __init__(self, objective: Objective, start: Parameters, options: SolverOptions) -> None:
-        self.objective, self.options = objective, options
+        self.objective = objective
+        self.options = options
         self.at = checked(evaluate(objective, start))
-        self.costs, self.n_iter = [self.at.cost], 0
+        self.costs = [self.at.cost]
+        self.n_iter = 0
 
     @property
     def remaining(self) -> int:
@@ -58,17 +60,22 @@ class LocalFit:
 
     def run(self, *, confirming: bool = False) -> Solution:
         """Solve. When `confirming` a solution from inexact passes, one step of EM may be enough."""
-        solver, penalizer = self.options.solver, self.objective.penalizer
+        solver = self.options.solver
+        penalizer = self.objective.penalizer
         if not (isinstance(solver, str) or penalizer.reg_covar):
             converged = self.run_solver(solver) if self.remaining else False
             return Solution(self.at.parameters, self.costs, self.n_iter, converged)
-        converged, n_forced = False, math.inf if solver == "em" else int(confirming)
+        converged = False
+        n_forced = math.inf if solver == "em" else int(confirming)
         while self.remaining and not converged:  # if the solver stalls, pose anew and restart
             converged = self.run_em(n_forced)
             if converged or not self.remaining:
                 break
-            before, n_recorded, n_iter = self.at, len(self.costs), self.n_iter
-            converged, solver = self.run_solver(solver), "lbfgs" if solver == "sgd" else solver
+            before = self.at
+            n_recorded = len(self.costs)
+            n_iter = self.n_iter
+            converged = self.run_solver(solver)
+            solver = "lbfgs" if solver == "sgd" else solver
             if not (converged or isinstance(solver, str)):
                 break  # the user's optimizer has reached its own limit
             if penalizer.reg_covar:  # the solver held a correction, which must not have moved
@@ -76,7 +83,9 @@ class LocalFit:
                 change = np.ptp(correction(self.at.parameters) - correction(before.parameters))
                 converged = converged and change**2 <= self.options.tol
                 if change > _MAX_CORRECTION_CHANGE:
-                    self.at, self.n_iter, n_forced = before, n_iter, 2 * n_forced + 8
+                    self.at = before
+                    self.n_iter = n_iter
+                    n_forced = 2 * n_forced + 8
                     del self.costs[n_recorded:]
         # A final M-step needs no further pass, and makes the mixture's moments match the rows'.
         parameters = maximize(self.objective, self.at) if converged else self.at.parameters
@@ -84,7 +93,9 @@ class LocalFit:
 
     def run_solver(self, solver: str | Optimizer) -> bool:
         """Pose the problem at the present mixture, run a solver, and say whether it converged."""
-        objective, options, penalizer = self.objective, self.options, self.objective.penalizer
+        objective = self.objective
+        options = self.options
+        penalizer = self.objective.penalizer
         correction = penalizer.reg_covar_correction(self.at.parameters)
         problem, start = pose(objective._replace(reg_covar_correction=correction), self.at)
         run = SolverRun(problem, start, options.tol, self.remaining, options.rng, self.record)
@@ -96,14 +107,16 @@ class LocalFit:
 
     def run_em(self, n_forced: float, max_steps: float = math.inf) -> bool:
         """EM for at least `n_forced` steps, and while it is fast. Say whether it converged."""
-        previous, converged = math.inf, True
+        previous = math.inf
+        converged = True
 
         def should_stop(iterate: Iterate) -> bool:
             nonlocal previous, converged
             if not (n_steps := iterate.iteration):
                 return False
             gain = abs(self.costs[-1] - iterate.cost)  # with `reg_covar`, the cost may rise
-            fast, previous = gain <= _FAST_RATE * previous, gain
+            fast = gain <= _FAST_RATE * previous
+            previous = gain
             self.record(iterate.cost)
             # Slow EM gains little even far from the optimum, so the solver must then decide.
             decides = (fast and n_steps > 1) or n_steps <= n_forced or not self.remaining

@@ -16,7 +16,9 @@ class Progress:
     """
 
     def __init__(self, settings: Settings, watch: Callable[[str], None] | None = None) -> None:
-        self._settings, self._watch, self._stage = settings, watch, "search"
+        self._settings = settings
+        self._watch = watch
+        self._stage = "search"
         self._bar: tqdm | None = None
 
     def __enter__(self) -> "Progress":
@@ -50,7 +52,8 @@ class Progress:
     def iteration(self, costs: list[float]) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(f"cost={costs[-1]:.8g}", refresh=False)
-        verbose, iteration = self._settings.verbose, len(costs) - 1
+        verbose = self._settings.verbose
+        iteration = len(costs) - 1
         if verbose and iteration % self._settings.verbose_interval == 0:
             detail = f"\t cost {costs[-1]:.6f}\t change {costs[-1] - costs[-2]:.2e}"
             print(f"  Iteration {iteration}{detail if verbose >= 2 else ''}")

@@ -8,10 +8,10 @@ import numpy as np
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
+from rgmm.core.covariance_types import CovarianceType, covariance_type_named
+from rgmm.core.densities import Density, density_with
+from rgmm.core.frozen import Frozen
 from rgmm.data.columns import allows_missing
-from rgmm.model.covariance_types import CovarianceType, covariance_type_named
-from rgmm.model.densities import Density, density_with
-from rgmm.model.frozen import Frozen
 from rgmm.prior import Prior, check_prior
 from rgmm.search.sample_em import HEAVY_TAILED
 from rgmm.search.starts import SKLEARN_METHODS
@@ -36,7 +36,7 @@ class InitialParameters(NamedTuple):
 class Settings:
     n_components: int  # K, or its bound if `choose_k`
     choose_k: bool
-    kind: CovarianceType
+    covariance_type: CovarianceType
     density: Density
     learns_degrees_of_freedom: bool  # starting from those of `density`
     noise: bool
@@ -66,7 +66,7 @@ class Settings:
     @classmethod
     def checked(cls, estimator: Any, *, labelled: bool = False) -> "Settings":
         """From the estimator's arguments, which users may have set to anything."""
-        kind = covariance_type_named(estimator.covariance_type)
+        covariance_type = covariance_type_named(estimator.covariance_type)
         given = InitialParameters(
             *(getattr(estimator, f"{name}_init") for name in InitialParameters._fields)
         )
@@ -85,7 +85,9 @@ class Settings:
                 "Give their number."
             )
         check_prior(estimator.prior)
-        verbose, reg_covar, half_life = estimator.verbose, estimator.reg_covar, estimator.half_life
+        verbose = estimator.verbose
+        reg_covar = estimator.reg_covar
+        half_life = estimator.half_life
         verbose = int(verbose) if isinstance(verbose, bool | np.bool_) else verbose
         if half_life is not None:
             half_life = check_number("half_life", half_life, positive=True)
@@ -99,7 +101,7 @@ class Settings:
         return cls(
             n_components=size,
             choose_k=choose,
-            kind=kind,
+            covariance_type=covariance_type,
             density=HEAVY_TAILED if learns else density_with(nu),
             learns_degrees_of_freedom=learns,
             noise=check_flag("noise", estimator.noise),
@@ -111,7 +113,7 @@ class Settings:
                 "init_params", estimator.init_params, ("auto", *SKLEARN_METHODS)
             ),
             initial=given,
-            frozen=_frozen(estimator.frozen, kind, size, given),
+            frozen=_frozen(estimator.frozen, covariance_type, size, given),
             random_state=estimator.random_state,
             warm_start=check_flag("warm_start", estimator.warm_start),
             verbose=check_count("verbose", verbose, minimum=0),
@@ -138,9 +140,9 @@ def _solver(solver: object) -> str | Optimizer:
 
 
 def _frozen(
-    option: object, kind: CovarianceType, n_components: int, given: InitialParameters
+    option: object, covariance_type: CovarianceType, n_components: int, given: InitialParameters
 ) -> Frozen | None:
-    frozen = Frozen.checked(option, kind, n_components)
+    frozen = Frozen.checked(option, covariance_type, n_components)
     for name, mask, source, value in zip(
         Frozen._fields, frozen or (), InitialParameters._fields, given, strict=False
     ):

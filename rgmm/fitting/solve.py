@@ -2,17 +2,18 @@
 
 from dataclasses import replace
 
+from rgmm.core.frozen import count_parameters
+from rgmm.core.parameters import Parameters
 from rgmm.data import LocalData
 from rgmm.data.approximate import approximate
 from rgmm.fitting.local_fit import LocalFit, Solution, SolverOptions
-from rgmm.model.frozen import count_parameters
-from rgmm.model.parameters import Parameters
 from rgmm.problem import Objective, evaluate, maximize, pose
 from rgmm.search.initial_point import WARM_UP_GAIN
 from rgmm.search.starts import sample_size
 
 _GROWTH = 4  # from one sample to the next
-_MAX_VALUES, _MAX_ROWS = 2**23, 2**19  # of a sample
+_MAX_VALUES = 2**23
+_MAX_ROWS = 2**19  # of a sample
 _MIN_ROWS_PER_DIMENSION = 4
 _SAMPLE_TOLERANCE = 3e-3  # as a fraction of the sampling error
 _SINGLE_TOLERANCE = 3e-7  # what single precision resolves
@@ -25,15 +26,17 @@ def solve(objective: Objective, start: Parameters, options: SolverOptions) -> So
     """A local fit. Its last iterations, and all that it reports, are exact passes over all rows."""
     if options.solver != "auto" or options.max_iter < _MIN_ITERATIONS:
         return LocalFit(objective, start, options).run()
-    data, most = objective.data, min(_MAX_VALUES // start.means.shape[1], _MAX_ROWS)
-    small, truncate = data.n_counted <= most, len(start.means) >= _MIN_TRUNCATED
+    data = objective.data
+    most = min(_MAX_VALUES // start.means.shape[1], _MAX_ROWS)
+    small = data.n_counted <= most
+    truncate = len(start.means) >= _MIN_TRUNCATED
     if small and not (isinstance(data, LocalData) and data.n_counted == data.n_rows):
         data = data.sample(most, options.rng)  # all rows with weight, in this process
     inexact = approximate(data, start.row_work, truncate=small and truncate)
     rough = replace(options, tol=max(options.tol, _SINGLE_TOLERANCE), report=None)
     exact = inexact is data
     fit = LocalFit(objective._replace(data=inexact), start, options if exact else rough)
-    least = sample_size(start.kind, *start.means.shape)
+    least = sample_size(start.covariance_type, *start.means.shape)
     sizes = _sizes(min(data.n_counted // _GROWTH, most), least)
     if sizes and data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
         _fit_samples(fit, objective, sizes, truncate)
@@ -46,8 +49,9 @@ def solve(objective: Objective, start: Parameters, options: SolverOptions) -> So
 
 def _fit_samples(fit: LocalFit, objective: Objective, sizes: list[int], truncate: bool) -> None:
     """Fit each sample to well within its sampling error. Together they count as one iteration."""
-    options, start = fit.options, fit.at.parameters
-    needed = _MIN_ROWS_PER_DIMENSION * start.kind.rows_needed(start.means.shape[1])
+    options = fit.options
+    start = fit.at.parameters
+    needed = _MIN_ROWS_PER_DIMENSION * start.covariance_type.rows_needed(start.means.shape[1])
     # A component that was seeded on outliers would empty on a sample, so let it grow on all rows.
     while fit.at.counts.min() * sizes[-1] < needed * objective.n:
         fit.run_em(0, max_steps=1)

@@ -9,14 +9,15 @@ import numpy as np
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
-from rgmm.model.manifold import Point
+from rgmm.core.manifold import Point
 from rgmm.optimizers import LBFGS, SGD, Iterate, Result, WolfeLineSearcher
 from rgmm.optimizers.types import Cost, Manifold, TangentVector
 from rgmm.problem import GMMProblem
 
 _STATIONARY = 1e-14
 _NO_LIMITS = {"max_time": math.inf, "max_cost_evaluations": math.inf, "verbosity": 0}
-_EPOCHS, _MEMORY = 20, 10
+_EPOCHS = 20
+_MEMORY = 10
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ class StoppingSearcher:
 
     def __init__(self, problem: GMMProblem, tol: float, record: Callable[[float], None]) -> None:
         self._searcher = WolfeLineSearcher(gradient=problem.riemannian_gradient)
-        self._tol, self._record, self.converged = tol, record, False
+        self._tol = tol
+        self._record = record
+        self.converged = False
 
     def __deepcopy__(self, memo: dict) -> "StoppingSearcher":
         return self

@@ -4,9 +4,9 @@
 wherever it was built. Each call runs on one thread.
 """
 
+from rgmm.kernels.dispatch import active_kernel, warn_if_uncompiled
 from rgmm.kernels.inputs import TILE, Block, Parameters, row_work
 from rgmm.kernels.interface import moments, score, top_two
-from rgmm.kernels.selection import active_kernel, warn_if_uncompiled
 from rgmm.kernels.triangular import factorize, invert
 
 __all__ = [

@@ -49,7 +49,7 @@ class Parameters(Protocol):
 
     @property
     def density(self) -> Any:
-        """Has `degrees_of_freedom`, `log_generator` and `row_weight`: see model/densities.py."""
+        """Has `degrees_of_freedom`, `log_generator` and `row_weight`: see core/densities.py."""
 
     @property
     def noise(self) -> Any:
@@ -63,7 +63,9 @@ def row_work(n_components: int, n_features: int, n_matrices: int) -> int:
 
 def check_shapes(block: Block, parameters: Parameters, active: np.ndarray | None = None) -> None:
     """Raise ValueError unless the arrays fit each other."""
-    rows, means, noise = block.rows, parameters.means, parameters.noise
+    rows = block.rows
+    means = parameters.means
+    noise = parameters.noise
     if means.ndim != 2 or not means.size:
         raise ValueError(f"The means must have shape (K, d); got {means.shape}.")
     K, d = means.shape

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rgmm.kernels import numpy_kernel
+from rgmm.kernels.dispatch import active_kernel, extension
 from rgmm.kernels.inputs import Block, Parameters, check_shapes
-from rgmm.kernels.selection import active_kernel, extension
 
 
 def moments(
@@ -38,8 +38,10 @@ def moments(
         check_shapes(block, parameters, active)
         with np.errstate(all="ignore"):
             return numpy_kernel.moments(block, parameters, active)
-    counts, scaled_counts = np.empty(len(parameters.means)), np.empty(len(parameters.means))
-    first, second = np.empty(parameters.means.shape), np.empty(parameters.whiteners.shape)
+    counts = np.empty(len(parameters.means))
+    scaled_counts = np.empty(len(parameters.means))
+    first = np.empty(parameters.means.shape)
+    second = np.empty(parameters.whiteners.shape)
     sums = counts, scaled_counts, first, second
     try:
         totals = extension.moments(
@@ -60,7 +62,8 @@ def score(rows: np.ndarray, parameters: Parameters, wanted: str) -> np.ndarray:
     - "impute", (n, d): the rows, with each NaN replaced by its conditional mean.
     """
     check_shapes(Block(rows), parameters)
-    n, n_terms = len(rows), len(parameters.means) + (parameters.noise is not None)
+    n = len(rows)
+    n_terms = len(parameters.means) + (parameters.noise is not None)
     shapes = {
         "log_density": (n,),
         "predict": (n,),
@@ -85,7 +88,8 @@ def top_two(rows: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, ...]:
     Noise does not compete. Where there is no second, it is component 0 with −inf.
     """
     check_shapes(Block(rows), parameters)
-    ranks, logs = np.empty((2, len(rows)), np.intp), np.empty((2, len(rows)))
+    ranks = np.empty((2, len(rows)), np.intp)
+    logs = np.empty((2, len(rows)))
     if (kernel := active_kernel()) == "numpy":
         with np.errstate(all="ignore"):
             numpy_kernel.top_two(rows, parameters, ranks, logs)

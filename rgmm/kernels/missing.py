@@ -41,14 +41,16 @@ class DenseConditional:
         precisions += 1e-15 * len(missing) * np.eye(len(missing))  # outweighs the round-off
         centred[:, missing] = 0
         scaled = (centred * scales[..., None]).astype(np.result_type(centred, whiteners))
-        slopes, n_missing = precisions @ scaled, missing.sum(axis=0)
+        slopes = precisions @ scaled
+        n_missing = missing.sum(axis=0)
         self.half_log_determinants = (-np.log(scales) @ missing).astype(precisions.dtype)
         self._groups = []
         for count in np.unique(n_missing[n_missing > 0]):
             rows = np.flatnonzero(n_missing == count)[:, None]
             columns = np.nonzero(missing.T[rows[:, 0]])[1].reshape(-1, count)
             blocks = precisions[:, columns[:, :, None], columns[:, None]]
-            covariances, (phase, log_modulus) = np.linalg.inv(blocks), np.linalg.slogdet(blocks)
+            covariances = np.linalg.inv(blocks)
+            phase, log_modulus = np.linalg.slogdet(blocks)
             self.half_log_determinants[:, rows[:, 0]] -= (log_modulus + np.log(phase)) / 2
             scaled[:, columns, rows] = -(covariances @ slopes[:, columns, rows, None])[..., 0]
             self._groups.append((rows, columns, covariances))

@@ -14,11 +14,14 @@ from rgmm.kernels.missing import DenseConditional, DiagonalConditional
 
 # Responsibilities below exp(cutoff) times the row's largest count as zero. That keeps denormal
 # numbers out of the sums, and a remote row's huge distance out of other components' moments.
-_MOMENT_CUTOFF, _SCORE_CUTOFF = -46.0, -700.0
+_MOMENT_CUTOFF = -46.0
+_SCORE_CUTOFF = -700.0
 _MAX_SQUARED_DISTANCE = 1e300  # an infinite one would turn into NaN
 # In standard deviations. Whitening once for all cancels the square of this in the second moment.
 _MAX_SHARED_REACH = 1e3
-_CACHED_VALUES, _MAX_VALUES, _EFFICIENT_ROWS = 2**16, 2**20, 256
+_CACHED_VALUES = 2**16
+_MAX_VALUES = 2**20
+_EFFICIENT_ROWS = 256
 
 
 class _Tile(NamedTuple):
@@ -31,12 +34,14 @@ class _Tile(NamedTuple):
 
 
 def moments(block: Block, parameters: Parameters, active: np.ndarray | None) -> tuple:
-    K, whiteners = len(parameters.means), parameters.whiteners
+    K = len(parameters.means)
+    whiteners = parameters.whiteners
     sums: list[Any] = [0.0, np.zeros(K), np.zeros(K), np.zeros(parameters.means.shape)]
     sums += [np.zeros(whiteners.shape), 0.0]
     weights = np.ones(len(block.rows)) if block.weights is None else block.weights
     if active is not None:
-        skipped, unit = _skipped(active, block.labels), weights.sum() / max(len(weights), 1) or 1
+        skipped = _skipped(active, block.labels)
+        unit = weights.sum() / max(len(weights), 1) or 1
         active[...] = 0
     for tile in _tiles(block, parameters):
         if active is not None:
@@ -52,14 +57,16 @@ def moments(block: Block, parameters: Parameters, active: np.ndarray | None) -> 
         second = _second_moment(tile, scaled_z, first, whiteners)
         if tile.conditional is not None:
             second = second + tile.conditional.covariance(r[:K])
-        log_likelihood, counts = log_density @ weights[tile.span], r[:K].sum(axis=1)
+        log_likelihood = log_density @ weights[tile.span]
+        counts = r[:K].sum(axis=1)
         terms = log_likelihood, counts, scaled.sum(axis=1), first, second, r[K:].sum()
         sums = [total + term for total, term in zip(sums, terms, strict=True)]
     return tuple(sums)
 
 
 def score(rows: np.ndarray, parameters: Parameters, wanted: str, out: np.ndarray) -> None:
-    K, noise = len(parameters.means), parameters.noise
+    K = len(parameters.means)
+    noise = parameters.noise
     for tile in _tiles(Block(rows), parameters):
         if wanted == "log_joint":
             out[tile.span] = tile.log_joint.T
@@ -85,19 +92,24 @@ def top_two(rows: np.ndarray, parameters: Parameters, ranks: np.ndarray, logs: n
         log_joint = tile.log_joint[: len(parameters.means)]
         for place in range(2):
             best = log_joint.argmax(axis=0)
-            ranks[place, tile.span], logs[place, tile.span] = best, log_joint.max(axis=0)
+            ranks[place, tile.span] = best
+            logs[place, tile.span] = log_joint.max(axis=0)
             log_joint[best, np.arange(len(best))] = -np.inf
 
 
 def _tiles(block: Block, parameters: Parameters) -> Iterator[_Tile]:
-    means, whiteners = parameters.means, parameters.whiteners
-    density, noise, (K, d) = parameters.density, parameters.noise, means.shape
+    means = parameters.means
+    whiteners = parameters.whiteners
+    density = parameters.density
+    noise = parameters.noise
+    K, d = means.shape
     dense = whiteners.ndim == 3
     diagonals = whiteners.diagonal(0, 1, 2) if dense else whiteners
     offsets = parameters.log_weights + np.log(diagonals).sum(axis=1)
     if not (np.isfinite(means).all() and np.isfinite(whiteners).all()):
         offsets = offsets * np.nan  # or the cap on distances would hide it
-    centre, shared_means = means[offsets.real.argmax()], None
+    centre = means[offsets.real.argmax()]
+    shared_means = None
     if dense and len(whiteners) < K:
         whitened = (means - centre) @ whiteners[0].T
         shared_means = whitened if np.abs(whitened.real).max() < _MAX_SHARED_REACH else None
@@ -109,11 +121,14 @@ def _tiles(block: Block, parameters: Parameters) -> Iterator[_Tile]:
         span = slice(start, start + m)
         columns = np.ascontiguousarray(block.rows[span].T)
         missing = np.isnan(columns)
-        conditional, n_observed, log_joint = None, d, offsets[:, None]
+        conditional = None
+        n_observed = d
+        log_joint = offsets[:, None]
         if missing.any():
             kind = DenseConditional if dense else DiagonalConditional
             conditional = kind(columns - means[..., None], missing, whiteners)
-            z, n_observed = conditional.z, d - missing.sum(axis=0)
+            z = conditional.z
+            n_observed = d - missing.sum(axis=0)
             log_joint = log_joint + conditional.half_log_determinants
         elif shared_means is not None:
             z = whiteners[0] @ (columns - centre[:, None]) - shared_means[..., None]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from rgmm.kernels.selection import active_kernel, extension
+from rgmm.kernels.dispatch import active_kernel, extension
 
 _MAX_COMPILED_SIZE = 120  # LAPACK is faster on larger matrices
 
@@ -14,7 +14,8 @@ def factorize(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Only the upper triangle is read. Raises LinAlgError unless all are finite and positive definite.
     """
     matrices = _as_square(matrices)
-    factors, inverses = np.empty(matrices.shape), np.empty(matrices.shape)
+    factors = np.empty(matrices.shape)
+    inverses = np.empty(matrices.shape)
     if _is_compiled(matrices):
         succeeded = extension.factorize(matrices, factors, inverses)
     else:

@@ -11,9 +11,9 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.scipy.special import gammaln, logsumexp
 
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import Penalizer
 from rgmm.data import Data
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import Penalizer
 
 Traced: TypeAlias = Any  # an array, or autograd's untyped stand-in for one
 
@@ -22,21 +22,26 @@ def negative_log_posterior(
     data: Data, penalizer: Penalizer, origin: Parameters
 ) -> Callable[..., Traced]:
     """Minus the penalized log-likelihood, summed over the rows, as a function of a point."""
-    kind, nu, noise = origin.kind, origin.density.degrees_of_freedom, origin.noise
-    centre, widths = origin.means[0], kind.diagonal(origin.factors)[0]
+    covariance_type = origin.covariance_type
+    nu = origin.density.degrees_of_freedom
+    noise = origin.noise
+    centre = origin.means[0]
+    widths = covariance_type.diagonal(origin.factors)[0]
     rows = (data.gather(np.arange(data.n_rows)) - centre) / widths
     row_weights = data.scale * (np.ones(data.n_rows) if data.weights is None else data.weights)
-    observed, prior_mean = ~np.isnan(rows), ((penalizer.mean - centre) / widths)[None]
-    ridge = kind.from_diagonal(penalizer.ridge / widths**2)
-    scale = kind.congruence(origin.whiteners[0], penalizer.scale)
-    distances = _dense_distances if kind.dense else _diagonal_distances
-    invert = anp.linalg.inv if kind.dense else anp.reciprocal
+    observed = ~np.isnan(rows)
+    prior_mean = ((penalizer.mean - centre) / widths)[None]
+    ridge = covariance_type.from_diagonal(penalizer.ridge / widths**2)
+    scale = covariance_type.congruence(origin.whiteners[0], penalizer.scale)
+    distances = _dense_distances if covariance_type.dense else _diagonal_distances
+    invert = anp.linalg.inv if covariance_type.dense else anp.reciprocal
 
     def cost(*point: Traced) -> Traced:
         data.context.rows_read += data.n_rows
         log_alpha, means, covariances, log_corners = _unpack(origin, point)
         zeta = penalizer.all_zetas(origin)
-        log_terms, log_prior = [], anp.sum(zeta * log_alpha)
+        log_terms = []
+        log_prior = anp.sum(zeta * log_alpha)
         for j, mean in enumerate(means):
             covariance = covariances[j % len(covariances)]
             squares, log_dets = distances(rows, mean, covariance)
@@ -57,11 +62,12 @@ def negative_log_posterior(
 
 def penalty_cost(penalty: Callable[..., Traced], origin: Parameters) -> Callable[..., Traced]:
     """The user's penalty of (weights, means, covariances), as a function of a point."""
-    kind, widths = origin.kind, origin.kind.diagonal(origin.factors)[0]
+    covariance_type = origin.covariance_type
+    widths = origin.covariance_type.diagonal(origin.factors)[0]
 
     def cost(*point: Traced) -> Traced:
         log_alpha, means, covariances, _ = _unpack(origin, point)
-        covariances = kind.unstack(covariances * kind.outer(widths, widths))
+        covariances = covariance_type.unstack(covariances * covariance_type.outer(widths, widths))
         weights = anp.exp(log_alpha[: len(means)])
         value = penalty(weights, origin.means + widths * means, covariances)
         if getattr(value, "size", 1) != 1 or not hasattr(value, "__sub__"):
@@ -78,8 +84,9 @@ def _unpack(origin: Parameters, point: Sequence[Traced]) -> tuple[Traced, Traced
     """Log-weights, standardized means and covariances, and what each corner adds to log q."""
     *means, matrices, logits = point
     padded = anp.concatenate([logits, np.zeros(1)])
-    log_alpha, nu = padded - logsumexp(padded), origin.density.degrees_of_freedom
-    if origin.kind.dense:
+    log_alpha = padded - logsumexp(padded)
+    nu = origin.density.degrees_of_freedom
+    if origin.covariance_type.dense:
         matrices = anp.reshape(matrices, (-1, *matrices.shape[-2:]))
     if means:
         covariances = matrices * np.ones(origin.factors.shape)
@@ -104,11 +111,9 @@ def _dense_distances(rows: np.ndarray, mean: Traced, covariance: Traced) -> tupl
     patterns, groups = np.unique(~np.isnan(rows), axis=0, return_inverse=True)
     for group, seen in enumerate(patterns):
         if seen.any():
-            block, y, own = (
-                covariance[np.ix_(seen, seen)],
-                offsets[:, seen],
-                groups.ravel() == group,
-            )
+            block = covariance[np.ix_(seen, seen)]
+            y = offsets[:, seen]
+            own = groups.ravel() == group
             squares = squares + own * anp.sum(anp.dot(y, anp.linalg.inv(block)) * y, axis=1)
             log_dets = log_dets + own * anp.linalg.slogdet(block)[1]
     return squares, log_dets

@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.parameters import Noise
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.parameters import Noise
 from rgmm.support.options import as_unmasked, check_number
 
-_TYPED_WEIGHT_ERROR, _MAX_SUM_ERROR = 0.005, 0.05  # each weight may be rounded to two digits
+_TYPED_WEIGHT_ERROR = 0.005  # each weight may be rounded to two digits
+_MAX_SUM_ERROR = 0.05
 
 
 def check_parameter(name: str, value: object, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -39,7 +40,8 @@ def check_weights(
 ) -> np.ndarray:
     """Weights that sum to `total`, which is what a noise component leaves of 1."""
     weights = check_parameter(name, value, (n_components,))
-    found, slack = weights.sum(), min(_TYPED_WEIGHT_ERROR * n_components, _MAX_SUM_ERROR)
+    found = weights.sum()
+    slack = min(_TYPED_WEIGHT_ERROR * n_components, _MAX_SUM_ERROR)
     if weights.min() < 0 or not (found > 0 if any_sum else abs(found - total) <= slack + 1e-12):
         raise ValueError(
             f"{name} must be at least 0 and sum to {total:g}; the smallest is {weights.min():g} "
@@ -49,55 +51,56 @@ def check_weights(
 
 
 def check_stack(
-    name: str, value: object, kind: CovarianceType, sizes: tuple[int, ...]
+    name: str, value: object, covariance_type: CovarianceType, sizes: tuple[int, ...]
 ) -> np.ndarray:
     """An array of scikit-learn's shape for the type and the `sizes` (K, d), as a stack."""
-    array, shape = check_parameter(name, value), kind.shape(*sizes)
+    array = check_parameter(name, value)
+    shape = covariance_type.shape(*sizes)
     if array.shape != shape:
         raise ValueError(
-            f"{name} must have shape {shape} for covariance_type={kind.name!r}; got "
+            f"{name} must have shape {shape} for covariance_type={covariance_type.name!r}; got "
             f"{array.shape}. Reshape it, or change covariance_type."
         )
-    return kind.stack(array, sizes[1])
+    return covariance_type.stack(array, sizes[1])
 
 
 def check_matrices(
-    name: str, value: object, kind: CovarianceType, sizes: tuple[int, ...]
+    name: str, value: object, covariance_type: CovarianceType, sizes: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A stack of symmetric positive definite matrices, and their factors."""
-    stack = check_stack(name, value, kind, sizes)
+    stack = check_stack(name, value, covariance_type, sizes)
 
     def factor(given: np.ndarray) -> np.ndarray:
-        if not kind.is_symmetric(given):
+        if not covariance_type.is_symmetric(given):
             raise np.linalg.LinAlgError
-        return kind.factorize(kind.symmetrize(given))[0]
+        return covariance_type.factorize(covariance_type.symmetrize(given))[0]
 
     fault = "symmetric positive definite. Symmetrize it, or add a small amount to its diagonal."
-    fault = fault if kind.dense else "positive. Give values above 0."
-    return kind.symmetrize(stack), _each(factor, stack, name, fault)
+    fault = fault if covariance_type.dense else "positive. Give values above 0."
+    return covariance_type.symmetrize(stack), _each(factor, stack, name, fault)
 
 
-def factors_of_inverses(kind: CovarianceType, stack: np.ndarray) -> np.ndarray:
+def factors_of_inverses(covariance_type: CovarianceType, stack: np.ndarray) -> np.ndarray:
     """Upper factors of the matrices' inverses, which are never formed."""
-    flipped = kind.factorize(np.flip(stack, kind.axes))[1]
-    return kind.transpose(np.flip(flipped, kind.axes))
+    flipped = covariance_type.factorize(np.flip(stack, covariance_type.axes))[1]
+    return covariance_type.transpose(np.flip(flipped, covariance_type.axes))
 
 
 def factors_from_precisions_cholesky(
-    name: str, value: object, kind: CovarianceType, sizes: tuple[int, ...]
+    name: str, value: object, covariance_type: CovarianceType, sizes: tuple[int, ...]
 ) -> np.ndarray:
     """The covariances' factors, from any U with U Uᵀ the precision: users set lower ones too."""
 
     def factor(roots: np.ndarray) -> np.ndarray:
-        if kind.dense:
-            roots = np.asarray(np.linalg.qr(kind.transpose(roots), mode="r"))
-            roots *= np.sign(kind.diagonal(roots))[..., None]
-        if not kind.diagonal(roots).min() > 0:
+        if covariance_type.dense:
+            roots = np.asarray(np.linalg.qr(covariance_type.transpose(roots), mode="r"))
+            roots *= np.sign(covariance_type.diagonal(roots))[..., None]
+        if not covariance_type.diagonal(roots).min() > 0:
             raise np.linalg.LinAlgError
-        return kind.invert(roots)
+        return covariance_type.invert(roots)
 
     fault = "the factor of a positive definite precision. Give one with a positive diagonal."
-    return _each(factor, check_stack(name, value, kind, sizes), name, fault)
+    return _each(factor, check_stack(name, value, covariance_type, sizes), name, fault)
 
 
 def _each(function: Callable, stack: np.ndarray, name: str, fault: str) -> np.ndarray:
@@ -112,15 +115,15 @@ def _each(function: Callable, stack: np.ndarray, name: str, fault: str) -> np.nd
     )
 
 
-def compact(kind: CovarianceType, stack: np.ndarray) -> np.ndarray:
+def compact(covariance_type: CovarianceType, stack: np.ndarray) -> np.ndarray:
     """scikit-learn's shape, from K matrices or K diagonals, if the type allows them."""
-    same = kind.dense == (stack.ndim == 3)
-    given = kind.unstack(stack if same else kind.from_dense(stack))
-    back = kind.stack(given, stack.shape[-1])
-    if not (stack == (back if same else kind.to_dense(back))).all():
+    same = covariance_type.dense == (stack.ndim == 3)
+    given = covariance_type.unstack(stack if same else covariance_type.from_dense(stack))
+    back = covariance_type.stack(given, stack.shape[-1])
+    if not (stack == (back if same else covariance_type.to_dense(back))).all():
         raise ValueError(
-            f"These covariances of shape {stack.shape} are not {kind.name!r} ones, which "
-            f"have shape {given.shape}. Use covariance_type='full'."
+            f"These covariances of shape {stack.shape} are not {covariance_type.name!r} ones, "
+            f"which have shape {given.shape}. Use covariance_type='full'."
         )
     return given
 

@@ -2,18 +2,24 @@
 
 import numpy as np
 
-from rgmm.model.parameters import Parameters
+from rgmm.core.parameters import Parameters
 from rgmm.support import html
 
-_MAX_COMPONENTS, _MAX_COLUMNS, _MAX_NAME_LENGTH = 12, 6, 24
+_MAX_COMPONENTS = 12
+_MAX_COLUMNS = 6
+_MAX_NAME_LENGTH = 24
 _MAX_DIGITS = 15
 
 
 def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> str:
     """The heaviest components' weights, and their means ± deviations in the first columns."""
-    kind, means = parameters.kind, parameters.means
-    weights, (n_components, d) = parameters.weights, means.shape
-    deviations = np.broadcast_to(np.sqrt(kind.diagonal(parameters.covariances)), means.shape)
+    covariance_type = parameters.covariance_type
+    means = parameters.means
+    weights = parameters.weights
+    n_components, d = means.shape
+    deviations = np.broadcast_to(
+        np.sqrt(covariance_type.diagonal(parameters.covariances)), means.shape
+    )
     shown = np.sort(np.argsort(-weights, kind="stable")[: _n_shown(n_components, _MAX_COMPONENTS)])
     columns = range(_n_shown(d, _MAX_COLUMNS))
     header = ["component", "weight", *(_heading(names, i) for i in columns)]
@@ -32,7 +38,8 @@ def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> s
     student = f"Student's t with {nu:.3g} degrees of freedom, location ± scale"
     caption = (
         f"Mixture of {_count(n_components, 'component')} in {_count(d, 'column')}, "
-        f"{kind.name} covariance: {student if nu < np.inf else 'mean ± standard deviation'}"
+        f"{covariance_type.name} covariance: "
+        f"{student if nu < np.inf else 'mean ± standard deviation'}"
     )
     if n_left:
         caption += f" of the {len(shown)} heaviest"
@@ -50,7 +57,8 @@ def _count(number: int, noun: str) -> str:
 
 def _heading(names: tuple[str, ...] | None, column: int) -> str:
     """A long name loses its middle, since related names often differ only at the end."""
-    name, half = f"column {column}" if names is None else names[column], _MAX_NAME_LENGTH // 2
+    name = f"column {column}" if names is None else names[column]
+    half = _MAX_NAME_LENGTH // 2
     return name if len(name) <= _MAX_NAME_LENGTH else f"{name[:half]}…{name[1 - half :]}"
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from rgmm import kernels
+from rgmm.core.parameters import Parameters
 from rgmm.data import Data
-from rgmm.model.parameters import Parameters
 
 _MAX_RESPONSIBILITIES = 2**21  # held at once
 _MIN_ROWS_PER_COMPONENT = 50
@@ -23,7 +23,8 @@ def group_components(parameters: Parameters, data: Data, threshold: float) -> np
     # A column for each cluster. Rows count by their chance of not being noise.
     members = kernels.score(sample.rows, parameters, "responsibilities")[:, :n_components]
     members *= sample.relative_weights()[:, None]
-    clusters, rows = np.arange(n_components), np.arange(sample.n_rows)
+    clusters = np.arange(n_components)
+    rows = np.arange(sample.n_rows)
     while (n_clusters := members.shape[1]) > 1:
         assigned = csr_array((np.ones(len(rows)), (members.argmax(1), rows)), members.T.shape)
         # Entry (i, j) is the chance that a row of cluster j is assigned to cluster i.

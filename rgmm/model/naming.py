@@ -16,7 +16,8 @@ Column: TypeAlias = int | np.integer | str
 ColumnList: TypeAlias = Column | Iterable[Column]
 
 _listing = reprlib.Repr()
-_listing.maxlist, _listing.maxstring = 30, 60
+_listing.maxlist = 30
+_listing.maxstring = 60
 
 
 def check_names(names: Iterable[str] | None, d: int) -> Names:

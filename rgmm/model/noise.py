@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.parameters import Noise
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.kernels import Block
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.parameters import Noise
 
 _INITIAL_WEIGHT = 0.05
 
 
-def initial_noise(data: Data, scales: Scales, kind: CovarianceType) -> Noise:
+def initial_noise(data: Data, scales: Scales, covariance_type: CovarianceType) -> Noise:
     """A noise component on the bounding box of the rows that have weight."""
     low, high = bounding_box(data, scales.centre, scales.centre)
     # Each value stands for its rounding interval, so a constant column has a width too.
@@ -21,7 +21,7 @@ def initial_noise(data: Data, scales: Scales, kind: CovarianceType) -> Noise:
     # A spherical component cannot be flat in a column that barely varies. A flat box would then
     # be denser than any component, and take every row.
     sides = high - low
-    margins = np.maximum(margins, (np.sqrt(kind.restrict(sides**2)) / 2 - sides) / 2)
+    margins = np.maximum(margins, (np.sqrt(covariance_type.restrict(sides**2)) / 2 - sides) / 2)
     return Noise(math.log(_INITIAL_WEIGHT), low - margins, high + margins)
 
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from rgmm import kernels
+from rgmm.core.parameters import Parameters
 from rgmm.data import Columns, Data, Table, map_rows
 from rgmm.kernels import Block
-from rgmm.model.parameters import Parameters
 
 
 def score_table(

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT, VERSION = "rgmm.Mixture", 3
+FORMAT = "rgmm.Mixture"
+VERSION = 3
 _ARRAYS = ("weights", "means", "covariances")
 _HEADER_READERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
-_MAX_EXPANSION, _MIN_ALLOWANCE = 32, 2**24  # `write` does not compress, but users may
+_MAX_EXPANSION = 32
+_MIN_ALLOWANCE = 2**24  # `write` does not compress, but users may
 
 
 class Stored(NamedTuple):

@@ -4,16 +4,16 @@ import sys
 
 from numpy.typing import ArrayLike
 
+from rgmm.core.covariance_types import CovarianceType
 from rgmm.data import Columns, Data, Table, checked_data
 from rgmm.kernels import warn_if_uncompiled
-from rgmm.model.covariance_types import CovarianceType
 from rgmm.support.memory import check_memory
 
 
 def training_data(
     table: Table,
     columns: Columns,
-    kind: CovarianceType,
+    covariance_type: CovarianceType,
     n_components: int,
     n_jobs: int | None,
     sample_weight: ArrayLike | None = None,
@@ -28,9 +28,9 @@ def training_data(
     With `any_weight`, all may have weight 0. `option` is the argument that set the size.
     """
     d = table.shape[1]
-    check_model_size(kind, n_components, d, option)
+    check_model_size(covariance_type, n_components, d, option)
     data = checked_data(table, columns, n_jobs, sample_weight, labels, any_weight=any_weight)
-    warn_if_uncompiled(data.n_rows * kind.row_work(n_components, d))
+    warn_if_uncompiled(data.n_rows * covariance_type.row_work(n_components, d))
     if not any_length:
         check_row_count(data, n_components)
     if data.labels is not None and data.labels.max() >= n_components:
@@ -41,10 +41,13 @@ def training_data(
     return data
 
 
-def check_model_size(kind: CovarianceType, n_components: int, d: int, option: str) -> None:
+def check_model_size(
+    covariance_type: CovarianceType, n_components: int, d: int, option: str
+) -> None:
     check_memory(
-        min(kind.memory(n_components, d), sys.float_info.max),
-        f"Fitting {n_components} components with {kind.name} covariances in {d} dimensions",
+        min(covariance_type.memory(n_components, d), sys.float_info.max),
+        f"Fitting {n_components} components with {covariance_type.name} covariances in {d} "
+        "dimensions",
         f"Lower {option}, or use a simpler covariance_type or fewer columns, as after PCA.",
     )
 

@@ -210,7 +210,8 @@ class IterativeOptimizer(Optimizer):
         method, and otherwise from a random point, as pymanopt does.
         """
         start_time = time.time()
-        run, history = Run(problem), History()
+        run = Run(problem)
+        history = History()
         self._initialize_log()
         previous = None
         with ExitStack() as stack:
@@ -231,7 +232,8 @@ class IterativeOptimizer(Optimizer):
             else:
                 stop = Stop("the method has no further step", False)
         step = self._conclude(run, step)
-        history.cost[-1], history.gradient_norm[-1] = step.cost, step.gradient_norm
+        history.cost[-1] = step.cost
+        history.gradient_norm[-1] = step.gradient_norm
         history.evaluations[-1] = run.evaluations
         message = f"Terminated - {stop.reason} after {iteration} iterations."
         if self._verbosity >= 1:

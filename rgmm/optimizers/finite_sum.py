@@ -43,7 +43,8 @@ class FiniteSum(pymanopt.Problem):
         preconditioner: Preconditioner | None = None,
     ) -> None:
         self.n_terms = check_count("n_terms", n_terms)
-        self._terms, self._riemannian = terms, riemannian
+        self._terms = terms
+        self._riemannian = riemannian
         # pymanopt insists on a cost of unpacked factors. The properties below take whole points.
         unpacked = pymanopt.function.numpy(manifold)(lambda *factors: self.cost(factors))
         super().__init__(manifold, unpacked, preconditioner=preconditioner)

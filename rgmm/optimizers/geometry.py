@@ -150,7 +150,8 @@ class RetractionCurve:
         if isinstance(self._manifold, Euclidean):
             return self._direction
         half_width = _DIFFERENCE_LENGTH * max(step, 1 / self._speed)
-        ahead, behind = self.point(step + half_width), self.point(step - half_width)
+        ahead = self.point(step + half_width)
+        behind = self.point(step - half_width)
         chord = _chord(self._manifold, point, ahead, behind)
         if chord is None:
             return None
@@ -168,7 +169,8 @@ def _chord(manifold: Manifold, point: Point, ahead: Point, behind: Point) -> Tan
         ]
         return None if any(part is None for part in parts) else manifold.zero_vector(point) + parts
     if isinstance(manifold, FixedRankEmbedded):
-        (u1, s1, vt1), (u0, s0, vt0) = ahead, behind
+        u1, s1, vt1 = ahead
+        u0, s0, vt0 = behind
         factored = np.hstack([u1, u0]), np.diag(np.r_[s1, -s0]), np.vstack([vt1, vt0]).T
         return manifold.projection(point, factored)
     if isinstance(point, np.ndarray):

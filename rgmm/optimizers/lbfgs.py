@@ -62,14 +62,16 @@ class LBFGS(IterativeOptimizer):
         space = choose_space(run, self._memory, self._precondition, self._use_coordinates)
         series = SearchSeries(self._line_searcher, run.cost)
 
-        cost, gradient = run.cost(point), space.gradient(point)
+        cost = run.cost(point)
+        gradient = space.gradient(point)
         gradient_norm = space.norm(point, gradient)
         check_start(cost, gradient_norm)
         yield Step(point, cost, gradient_norm)
         first_cost = cost
         while True:
             direction = space.direction(point, gradient)
-            slope, length = space.inner(point, gradient, direction), space.norm(point, direction)
+            slope = space.inner(point, gradient, direction)
+            length = space.norm(point, direction)
             # With neither memory nor preconditioner the direction has no natural length.
             guess = 1.0 if space.has_scale or not length else 1 / length
             line = space.line(point, direction)
@@ -88,9 +90,13 @@ class LBFGS(IterativeOptimizer):
                     stop = Stop(_FAILURES.get(found.status, found.status.value), False)
                 yield Step(point, cost, gradient_norm, 0.0, stop)
                 return
-            old_point, point, cost = point, found.point, found.cost
-            old_gradient, gradient = gradient, space.accept(point, found.gradient)
-            gradient_norm, step_size = space.norm(point, gradient), found.step * length
+            old_point = point
+            point = found.point
+            cost = found.cost
+            old_gradient = gradient
+            gradient = space.accept(point, found.gradient)
+            gradient_norm = space.norm(point, gradient)
+            step_size = found.step * length
             space.learn(old_point, point, found.step * direction, step_size, old_gradient, gradient)
             step = Step(point, cost, gradient_norm, step_size)
             if found.status is LineSearchStatus.UNBOUNDED:

@@ -16,7 +16,8 @@ from rgmm.support.options import check_choice, check_count, check_number
 
 _EPSILON = float(np.finfo(float).eps)
 _BRACKET_MARGIN = 0.1
-_MIN_GROWTH, _MAX_GROWTH = 1.1, 10.0
+_MIN_GROWTH = 1.1
+_MAX_GROWTH = 10.0
 _UNBOUNDED_GROWTH = 1e20
 _COLLAPSE = 1e-8  # a slope or a step this far below its usual size may be mere round-off
 
@@ -93,7 +94,8 @@ class WolfeLineSearcher:
         if not 0 < c1 <= c2 < 1:
             raise ValueError(f"The Wolfe constants need 0 < c1 <= c2 < 1; got {c1=} and {c2=}.")
         self._gradient = gradient
-        self.c1, self.c2 = c1, c2
+        self.c1 = c1
+        self.c2 = c2
         self.initial_step = check_choice("initial_step", initial_step, _INITIAL_STEP_RULES)
         self.max_trials = check_count("max_trials", max_trials)
         self._last: tuple[Trial, Trial] | None = None
@@ -115,7 +117,8 @@ class WolfeLineSearcher:
         self, objective: Cost, manifold: Manifold, x: Point, d: TangentVector, f0: float, df0: float
     ) -> tuple[float, Point]:
         """pymanopt's protocol: return the length of the step and the new point."""
-        f0, df0 = float(f0), float(df0.real)  # pymanopt passes on a complex inner product
+        f0 = float(f0)
+        df0 = float(df0.real)  # pymanopt passes on a complex inner product
         line = self._line(manifold, x, d)
         if self._last is not None and 0 < -df0 < _COLLAPSE * -self._last[0].slope:
             # A conjugate direction can cancel to round-off, which is not tangent, and the long
@@ -171,7 +174,9 @@ class SearchSeries:
     def __init__(
         self, options: WolfeLineSearcher, objective: Cost, last: tuple[Trial, Trial] | None = None
     ) -> None:
-        self.options, self.objective, self.last = options, objective, last
+        self.options = options
+        self.objective = objective
+        self.last = last
 
     def search(
         self, line: Line, cost: float, slope: float, guess: float, negligible: float = 0.0
@@ -193,12 +198,16 @@ class _Search:
     def __init__(
         self, options: WolfeLineSearcher, objective: Cost, line: Line, negligible: float = 0.0
     ) -> None:
-        self.options, self.objective, self.line = options, objective, line
-        self.negligible, self.evaluations = negligible, 0
+        self.options = options
+        self.objective = objective
+        self.line = line
+        self.negligible = negligible
+        self.evaluations = 0
 
     def run(self, cost: float | None, slope: float | None, step: float) -> LineSearchResult:
         with np.errstate(all="ignore"):  # trials may leave the cost's domain
-            self.start, self.curve = self.line.start, self.line.curve
+            self.start = self.line.start
+            self.curve = self.line.curve
             return self.find(cost, slope, step)
 
     def find(self, cost: float | None, slope: float | None, step: float) -> LineSearchResult:
@@ -227,7 +236,8 @@ class _Search:
 
     def bracket(self, step: float) -> LineSearchStatus:
         """Bracketing phase: lengthen the step until an interval must hold a Wolfe point."""
-        previous, longest = self.origin, _UNBOUNDED_GROWTH * max(step, 1.0)
+        previous = self.origin
+        longest = _UNBOUNDED_GROWTH * max(step, 1.0)
         while len(self.trials) <= self.options.max_trials:
             trial = self.probe(step)
             if self.satisfies_wolfe(trial):
@@ -238,7 +248,8 @@ class _Search:
                 return self.zoom(low=previous, high=trial)
             if trial.slope >= 0:
                 return self.zoom(low=trial, high=previous)
-            previous, step = trial, _extrapolate(self.origin, trial)
+            previous = trial
+            step = _extrapolate(self.origin, trial)
         return LineSearchStatus.MAX_TRIALS
 
     def zoom(self, low: Trial, high: Trial) -> LineSearchStatus:
@@ -275,7 +286,9 @@ class _Search:
         return rose or not math.isfinite(trial.slope)
 
     def probe(self, step: float) -> Trial:
-        point, gradient, slope = None, None, math.nan
+        point = None
+        gradient = None
+        slope = math.nan
         try:
             point = self.curve.point(step)
             cost = self.evaluate(point)

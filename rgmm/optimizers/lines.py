@@ -43,7 +43,9 @@ class TangentLine:
     def __init__(
         self, manifold: Manifold, start: Point, direction: TangentVector, gradient: Gradient | None
     ) -> None:
-        self.manifold, self.start, self.direction = manifold, start, direction
+        self.manifold = manifold
+        self.start = start
+        self.direction = direction
         self.gradient = gradient
 
     @functools.cached_property
@@ -61,7 +63,8 @@ class TangentLine:
     def differentiate(self, step: float, point: Point) -> tuple[TangentVector | None, float | None]:
         if self.gradient is None:
             return None, None
-        gradient, velocity = self.gradient(point), self.curve.velocity(step, point)
+        gradient = self.gradient(point)
+        velocity = self.curve.velocity(step, point)
         if velocity is None:
             return gradient, None
         return gradient, geometry.inner(self.manifold, point, gradient, velocity)
@@ -77,7 +80,9 @@ class CoordinateLine:
         direction: Coordinates,
         gradient: Callable[[Point], Coordinates],
     ) -> None:
-        self.start, self.direction, self.gradient = start, direction, gradient
+        self.start = start
+        self.direction = direction
+        self.gradient = gradient
         self.curve: CoordinateCurve = manifold.curve_from_coordinates(start, direction)
 
     def speed(self) -> float:

@@ -75,7 +75,9 @@ class SGD(IterativeOptimizer):
             check_choice("retraction", retraction, _RETRACTIONS)
         if lipschitz and output != "random":
             raise ValueError("lipschitz only weights the random output; add output='random'.")
-        self._batch_size, self._step_size, self._retraction = batch_size, step_size, retraction
+        self._batch_size = batch_size
+        self._step_size = step_size
+        self._retraction = retraction
         self._precondition = precondition
         self._output = check_choice("output", output, ("last", "random"))
         self._lipschitz = check_number("lipschitz", lipschitz)
@@ -91,7 +93,8 @@ class SGD(IterativeOptimizer):
         return self._max_epochs
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        problem, manifold = run.problem, run.problem.manifold
+        problem = run.problem
+        manifold = run.problem.manifold
         if not (hasattr(problem, "n_terms") and hasattr(problem, "evaluate_batch")):
             raise ValueError(
                 "SGD needs mini-batch gradients: build the problem with rgmm.FiniteSum, or give "
@@ -110,7 +113,9 @@ class SGD(IterativeOptimizer):
         schedule = self._resolve_schedule(run, point, first_batch, gradient)
         yield Step(point, cost, norm)
 
-        update, total_odds, output = 0, 0.0, point
+        update = 0
+        total_odds = 0.0
+        output = point
         for epoch in range(1, self._max_epochs + 1):
             mean_cost = mean_square = 0.0
             for indices in _batches(problem.n_terms, n_batches, rng):
@@ -149,7 +154,8 @@ class SGD(IterativeOptimizer):
         return abs(run.cost(previous.point) - run.cost(step.point)) < self._min_cost_decrease
 
     def _conclude(self, run: Run, step: Step) -> Step:
-        cost, gradient = run.cost(step.point), run.gradient(step.point)
+        cost = run.cost(step.point)
+        gradient = run.gradient(step.point)
         norm = geometry.norm(run.problem.manifold, step.point, gradient)
         return step._replace(cost=cost, gradient_norm=norm)
 
@@ -189,7 +195,8 @@ class SGD(IterativeOptimizer):
     ) -> float:
         """A safe first step, from a short power iteration on one batch's gradient differences."""
         manifold = run.problem.manifold
-        vector, curvature = self._direction(run, point, gradient), 0.0
+        vector = self._direction(run, point, gradient)
+        curvature = 0.0
         for _ in range(5):
             norm = geometry.norm(manifold, point, vector)
             if not 0 < norm < math.inf:
@@ -212,7 +219,8 @@ def _batches(n_terms: int, n_batches: int, rng: np.random.Generator) -> Iterator
     """One epoch in batches of nearly equal size, since a small remainder would be noisy."""
     order = rng.permutation(n_terms) if n_terms <= _MAX_SHUFFLED_TERMS else None
     for batch in range(n_batches):
-        start, stop = batch * n_terms // n_batches, (batch + 1) * n_terms // n_batches
+        start = batch * n_terms // n_batches
+        stop = (batch + 1) * n_terms // n_batches
         yield rng.integers(n_terms, size=stop - start) if order is None else order[start:stop]
 
 

@@ -19,7 +19,9 @@ class Space(abc.ABC):
     """One run's vectors, with its latest steps s, gradient changes y and curvatures ⟨s, y⟩."""
 
     def __init__(self, run: Run, memory: int, precondition: bool) -> None:
-        self.run, self.manifold, self.memory = run, run.problem.manifold, memory
+        self.run = run
+        self.manifold = run.problem.manifold
+        self.memory = memory
         self.preconditioned = precondition and not geometry.is_pymanopt_default(
             run.problem.preconditioner, "preconditioner"
         )
@@ -173,8 +175,11 @@ class _Coordinates(Space):
         if self.n_learned < self.memory:
             self.add_row(len(s))
         # The newest pair takes the oldest's row. What remains of R⁻¹ inverts what remains of R.
-        row, inverse = self.n_learned % self.memory, self.inverse
-        self.steps[row], self.changes[row], self.curvatures[row] = s, y, curvature
+        row = self.n_learned % self.memory
+        inverse = self.inverse
+        self.steps[row] = s
+        self.changes[row] = y
+        self.curvatures[row] = curvature
         inverse[row] = inverse[:, row] = 0.0
         inverse[:, row] = inverse.dot(self.steps.dot(y)) / -curvature
         inverse[row, row] = 1 / curvature
@@ -187,14 +192,19 @@ class _Coordinates(Space):
         if n == 0 or n == len(self.storage[0]):
             rows = min(self.memory, max(2 * n, _FIRST_CAPACITY))
             steps, changes = np.empty((2, rows, size))
-            curvatures, inverse = np.empty(rows), np.empty((rows, rows))
+            curvatures = np.empty(rows)
+            inverse = np.empty((rows, rows))
             if n:
-                steps[:n], changes[:n] = self.steps, self.changes
-                curvatures[:n], inverse[:n, :n] = self.curvatures, self.inverse
+                steps[:n] = self.steps
+                changes[:n] = self.changes
+                curvatures[:n] = self.curvatures
+                inverse[:n, :n] = self.inverse
             self.storage = steps, changes, curvatures, inverse
         steps, changes, curvatures, inverse = self.storage
-        self.steps, self.changes = steps[: n + 1], changes[: n + 1]
-        self.curvatures, self.inverse = curvatures[: n + 1], inverse[: n + 1, : n + 1]
+        self.steps = steps[: n + 1]
+        self.changes = changes[: n + 1]
+        self.curvatures = curvatures[: n + 1]
+        self.inverse = inverse[: n + 1, : n + 1]
 
     def apply_memory(self, point: Point, vector: Vector) -> Vector:
         y, curvature = self.newest
@@ -221,7 +231,8 @@ class _OnlyCoordinates(_Coordinates):
 
 def choose_space(run: Run, memory: int, precondition: bool, use_coordinates: bool) -> Space:
     """The leanest space that the problem and its manifold allow."""
-    problem, manifold = run.problem, run.problem.manifold
+    problem = run.problem
+    manifold = run.problem.manifold
     if not (use_coordinates and _offers(manifold, "to_coordinates")):
         return _Tangents(run, memory, precondition)
     if _offers(problem, "gradient_coordinates") and _offers(manifold, "curve_from_coordinates"):

@@ -11,14 +11,16 @@ from rgmm.search.merge import Merger
 from rgmm.search.sample_em import Candidate
 from rgmm.search.split import split
 
-_STEPS, _FINAL_STEPS = 6, 15
+_STEPS = 6
+_FINAL_STEPS = 15
 _MIN_ROWS_PER_COMPONENT = 4  # to start with
 _SCORE = itemgetter(0)
 
 
 def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
     """The candidate of most `evidence` with at most `bound` components."""
-    em, limit = fixed_k.em, min(bound, fixed_k.em.sample.n_rows)
+    em = fixed_k.em
+    limit = min(bound, fixed_k.em.sample.n_rows)
     initial_k = max(min(bound, em.sample.n_rows // _MIN_ROWS_PER_COMPONENT), 1)
     best = _merge_down(fixed_k.start(fixed_k.methods[0], initial_k), evidence)
     if not fixed_k.effort:
@@ -39,12 +41,14 @@ def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
 
 def _merge_down(candidate: Candidate, evidence: Evidence) -> Candidate:
     """The best of the models met on the way down to one component."""
-    best, most = candidate, evidence.rank([candidate])[0]
+    best = candidate
+    most = evidence.rank([candidate])[0]
     while (size := candidate.n_components) > 1:
         merger = Merger(evidence, candidate)
         # Far below the best size, the way down need only be sampled.
         merger.merge(math.ceil(size / 4), max_loss=0.0 if 2 * size > best.n_components else np.inf)
         candidate = evidence.em.run(merger.statistics, _STEPS)
         if (score := evidence.rank([candidate])[0]) >= most:
-            best, most = candidate, score
+            best = candidate
+            most = score
     return evidence.em.run(best, _FINAL_STEPS)

@@ -10,14 +10,16 @@ from rgmm.data import LocalData
 from rgmm.data.scales import Scales
 from rgmm.kernels import Block
 
-_MAX_PROBES, _MAX_BIN_ROWS = 32, 1000
+_MAX_PROBES = 32
+_MAX_BIN_ROWS = 1000
 _N_HEAVIEST = 10  # rows that may be spikes, and so must not set the typical weight
 _SPIKE = 8  # times the heaviest of the other rows: the data really has a mass there
 
 
 def trusted_size(sample: LocalData, scales: Scales) -> float:
     """The effective number of rows. For binned data, the weights count as frequencies."""
-    weights, size = sample.weights, sample.effective_size
+    weights = sample.weights
+    size = sample.effective_size
     if weights is None or not scales.on_lattice:
         return size
     if not _fills_grid(*_merged(sample), sample.relative_weights().min(), scales):
@@ -45,7 +47,8 @@ def without_duplicates(sample: LocalData, scales: Scales) -> LocalData:
         return sample
     ascending = np.sort(weights)[:-_N_HEAVIEST]
     ends = np.cumsum(ascending)
-    typical, spikes = ascending[ends.searchsorted(ends[-1] / 2)], weights > _SPIKE * ascending[-1]
+    typical = ascending[ends.searchsorted(ends[-1] / 2)]
+    spikes = weights > _SPIKE * ascending[-1]
     weights = np.where(spikes, weights, np.minimum(weights, typical)) / typical
     block = Block(rows, None if (weights == 1).all() else weights)
     distinct = LocalData(block, sample.total / weights.sum(), sample.context)

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln
 
-from rgmm.model.densities import GAUSSIAN, StudentT
-from rgmm.model.penalizer import WEAK_ROWS, Penalizer
-from rgmm.model.statistics import Statistics
+from rgmm.core.densities import GAUSSIAN, StudentT
+from rgmm.core.penalizer import WEAK_ROWS, Penalizer
+from rgmm.core.statistics import Statistics
 from rgmm.search.sample_em import Candidate, SampleEM
 from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
 
@@ -30,16 +30,18 @@ class Evidence:
     """
 
     def __init__(self, em: SampleEM, *, choosing_k: bool = False) -> None:
-        self.em, self._choosing_k = em, choosing_k
+        self.em = em
+        self._choosing_k = choosing_k
         self._centre, variances = em.starts.mean_and_variances()
-        self._variances = em.kind.restrict(variances) + em.shrinkage.least_ridge
+        self._variances = em.covariance_type.restrict(variances) + em.shrinkage.least_ridge
         self._log_range = np.log(self._variances).sum() / 2
         allowed = em.template.density == GAUSSIAN and not choosing_k
         self._heavy_tails: bool | None = None if allowed else False
 
     def of(self, stats: Statistics, entropy: float) -> float:
         """The log-evidence per row."""
-        n, pooled = self.em.n, self.em.shrinkage.pool(stats)
+        n = self.em.n
+        pooled = self.em.shrinkage.pool(stats)
         total = self.terms(stats, pooled).sum() + entropy
         if self._choosing_k:
             # The priors were fitted to these rows, which favours many components in a handful of
@@ -58,7 +60,8 @@ class Evidence:
 
     def terms(self, stats: Statistics, pooled: Pooled) -> np.ndarray:
         """Each component's share of the log-evidence, less the entropy of the responsibilities."""
-        kind, d = self.em.kind, stats.means.shape[1]
+        covariance_type = self.em.covariance_type
+        d = stats.means.shape[1]
         spare = np.maximum(stats.counts - 1, 0)  # the mean takes one row
         fits, log_det_whiteners = self._covariance_fits(stats, pooled)
         terms = fits.max(axis=1) + (stats.counts - 1) * log_det_whiteners
@@ -67,21 +70,23 @@ class Evidence:
         distances = (stats.means - self._centre) ** 2 @ (1 / self._variances)
         terms -= self._log_range + d / 2 + (d + 1) * np.log((d + 2 + distances) / (2 * d + 2))
         terms -= pooled.rank / 2 * np.log1p(spare)
-        if not kind.shared:
+        if not covariance_type.shared:
             terms -= np.log1p(spare * pooled.rank) / 2
         log_weights = np.log(np.maximum(stats.counts, 1e-3) / self.em.n)
         if self._choosing_k:  # a weight costs what BIC charges
             return terms + stats.counts * log_weights - math.log(self.em.n) / 2
         # With this Dirichlet prior, an emptied component still pays for its parameters.
-        return terms + (stats.counts + (kind.block_size(d) + d) / 2) * log_weights
+        return terms + (stats.counts + (covariance_type.block_size(d) + d) / 2) * log_weights
 
     def penalizer(self, stats: Statistics) -> Penalizer:
         """The default prior: the strongest shrinkage that the evidence does not reject."""
-        kind, shrinkage, (n_components, d) = self.em.kind, self.em.shrinkage, stats.means.shape
+        covariance_type = self.em.covariance_type
+        shrinkage = self.em.shrinkage
+        n_components, d = stats.means.shape
         pooled = shrinkage.pool(stats)
         volumes = shrinkage.own_volumes(stats, pooled)
-        if kind.shares_shape:  # the search's strength was only a way to tie the shapes
-            strengths = np.full(n_components, ROWS_PER_COLUMN * kind.block_size(d))
+        if covariance_type.shares_shape:  # the search's strength was only a way to tie the shapes
+            strengths = np.full(n_components, ROWS_PER_COLUMN * covariance_type.block_size(d))
         else:
             fits = self._covariance_fits(stats, pooled)[0]
             allowed = _STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)
@@ -90,27 +95,43 @@ class Evidence:
             order = np.argsort(volumes)
             ends = np.cumsum(stats.counts[order])
             volumes = np.minimum(volumes, volumes[order[ends.searchsorted(0.499 * ends[-1])]])
-        kept, reg_covar = slice(kind.n_covariances(n_components)), self.em.reg_covar
-        ridge, strengths = np.maximum(shrinkage.ridge(stats) - reg_covar, 0), strengths[kept]
-        scale = kind.each(strengths) * shrinkage.targets(volumes[kept], pooled, ridge + reg_covar)
+        kept = slice(covariance_type.n_covariances(n_components))
+        reg_covar = self.em.reg_covar
+        ridge = np.maximum(shrinkage.ridge(stats) - reg_covar, 0)
+        strengths = strengths[kept]
+        scale = covariance_type.each(strengths) * shrinkage.targets(
+            volumes[kept], pooled, ridge + reg_covar
+        )
         zeta = np.full(n_components, WEAK_ROWS)
-        return Penalizer(strengths, 0.0, zeta, np.zeros(d), kind.inflate(scale), ridge, reg_covar)
+        return Penalizer(
+            strengths,
+            0.0,
+            zeta,
+            np.zeros(d),
+            covariance_type.add_round_off(scale),
+            ridge,
+            reg_covar,
+        )
 
     def _covariance_fits(self, stats: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
         """Each whitened scatter's log-evidence at each strength, and log det of its whitener."""
-        kind, shrinkage, spare = self.em.kind, self.em.shrinkage, np.maximum(stats.counts - 1, 0)
+        covariance_type = self.em.covariance_type
+        shrinkage = self.em.shrinkage
+        spare = np.maximum(stats.counts - 1, 0)
         volumes = shrinkage.volumes(stats, pooled, choosing_k=self._choosing_k)
         ridge = shrinkage.ridge(stats)
-        whiteners = factorize(kind, shrinkage.targets(volumes, pooled, ridge))[1]
+        whiteners = factorize(covariance_type, shrinkage.targets(volumes, pooled, ridge))[1]
         scatters = stats.scatters.copy()
-        kind.diagonal(scatters)[...] += spare[:, None] * ridge
-        scatters = kind.congruence(whiteners, scatters)
-        if kind.shares_shape:
-            fits = -kind.trace(scatters)[:, None] / 2
+        covariance_type.diagonal(scatters)[...] += spare[:, None] * ridge
+        scatters = covariance_type.congruence(whiteners, scatters)
+        if covariance_type.shares_shape:
+            fits = -covariance_type.trace(scatters)[:, None] / 2
         else:
-            eigenvalues = np.maximum(kind.eigenvalues(scatters), 0)
-            fits = _shape_evidence(eigenvalues, spare, kind.block_size(stats.means.shape[1]))
-        return fits, kind.log_determinant(whiteners)
+            eigenvalues = np.maximum(covariance_type.eigenvalues(scatters), 0)
+            fits = _shape_evidence(
+                eigenvalues, spare, covariance_type.block_size(stats.means.shape[1])
+            )
+        return fits, covariance_type.log_determinant(whiteners)
 
     def _tail_gain(self, candidate: Candidate) -> float:
         """What the candidate would gain per row if its components had Student's tails.
@@ -118,7 +139,9 @@ class Evidence:
         Real clusters are skewed or heavy-tailed. Without this allowance, a core and its tails
         would outrank two such clusters.
         """
-        parameters, counts, gain = candidate.parameters, candidate.statistics.counts, 0.0
+        parameters = candidate.parameters
+        counts = candidate.statistics.counts
+        gain = 0.0
         for student in _TAILS:  # each at the Gaussian's variance
             heavier = parameters.with_density(
                 student, math.sqrt(1 - 2 / student.degrees_of_freedom)
@@ -138,7 +161,8 @@ def _shape_evidence(eigenvalues: np.ndarray, rows: np.ndarray, block_size: int) 
 
     A diagonal covariance is d blocks of size 1. SciPy's `multigammaln` loops over the size.
     """
-    d, rows = eigenvalues.shape[-1], rows[..., None]
+    d = eigenvalues.shape[-1]
+    rows = rows[..., None]
     halves = (_STRENGTHS[:, None] + np.arange(2, block_size + 2)) / 2
     gammas = gammaln(halves + rows[..., None] / 2).sum(axis=-1) - gammaln(halves).sum(axis=-1)
     growths = np.log1p(eigenvalues[..., None, :] / _STRENGTHS[:, None]).sum(axis=-1)

@@ -40,7 +40,9 @@ class FixedK:
             return self.em.run(self.em.partition(self.em.starts.single()), 2 * _STEPS)
         if not self.effort:
             return self.start(self.methods[0], n_components)
-        n_starts, best, agreed = math.ceil(len(DEFAULT_METHODS) * self.effort), rival, False
+        n_starts = math.ceil(len(DEFAULT_METHODS) * self.effort)
+        best = rival
+        agreed = False
         for first in range(0, n_starts, len(DEFAULT_METHODS)):  # in batches, which bounds memory
             indices = range(first, min(first + len(DEFAULT_METHODS), n_starts))
             methods = [self.methods[i % len(self.methods)] for i in indices]
@@ -68,7 +70,8 @@ class FixedK:
         self, methods: Sequence[StartMethod], n_components: int, rival: Candidate | None
     ) -> tuple[Candidate, bool]:
         """The winner, and whether several starts agree on it."""
-        first, others = methods[:_MIN_AGREEING], methods[_MIN_AGREEING:]
+        first = methods[:_MIN_AGREEING]
+        others = methods[_MIN_AGREEING:]
         candidates = [self._begin(method, n_components) for method in first]
         if rival is None and self._same_separated_clusters(candidates):
             return _likeliest(candidates), True
@@ -88,14 +91,17 @@ class FixedK:
 
     def _same_separated_clusters(self, candidates: Sequence[Candidate]) -> bool:
         """Whether enough starts have about the same counts, and few rows in doubt."""
-        n, counts = self.em.n, np.sort([each.statistics.counts for each in candidates], axis=1)
+        n = self.em.n
+        counts = np.sort([each.statistics.counts for each in candidates], axis=1)
         same = len(counts) >= _MIN_AGREEING and np.ptp(counts, axis=0).sum() < _SAME * n
         return same and counts.min() > 1.5 and all(c.entropy < _SEPARATED * n for c in candidates)
 
     def _split_and_merge(self, best: Candidate) -> Candidate:
         """Split components, let the halves settle, and merge back, while the evidence grows."""
-        em, n_components = self.em, best.n_components
-        rank, failures = self.evidence.rank([best])[0], 0
+        em = self.em
+        n_components = best.n_components
+        rank = self.evidence.rank([best])[0]
+        failures = 0
         n_splits = min(n_components, max(_MIN_SPLITS, n_components // 2))
         for _ in range(math.ceil(_MAX_ROUNDS * self.effort)):
             halves = em.run(split(em, best, n_splits, self.rng), _STEPS + 1)
@@ -103,9 +109,11 @@ class FixedK:
             challenger = em.run(merged, 2 * _STEPS + 1)
             gain = self.evidence.rank([challenger])[0] - rank
             if gain > 0:
-                best, rank = challenger, rank + gain
+                best = challenger
+                rank = rank + gain
             if not gain >= _tie(n_components):
-                failures, n_splits = failures + 1, max(2 * n_splits // 3, 1)
+                failures = failures + 1
+                n_splits = max(2 * n_splits // 3, 1)
             if failures >= self.effort:
                 break
         return best

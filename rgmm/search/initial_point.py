@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rgmm.core.parameters import Parameters
 from rgmm.data import Data
 from rgmm.data.scales import Scales
-from rgmm.model.parameters import Parameters
 from rgmm.search.evidence import Evidence
 from rgmm.search.fixed_k import FixedK
 from rgmm.search.sample_em import SampleEM
 from rgmm.search.starts import DEFAULT_METHODS, sample_size
 
 WARM_UP_GAIN = 0.01  # while a step of EM gains more than this, no model of the curvature holds
-_RIVAL_STEPS, _MAX_STEPS = 6, 100
+_RIVAL_STEPS = 6
+_MAX_STEPS = 100
 _GROWTH = 4  # of the sample, for the warm-up
 
 
@@ -30,7 +31,8 @@ def initial_parameters(
 
     `e_step(rows, parameters)` gives the problem's cost on those rows, and the M-step from there.
     """
-    n_components, size = len(template.means), sample_size(template.kind, *template.means.shape)
+    n_components = len(template.means)
+    size = sample_size(template.covariance_type, *template.means.shape)
     em = SampleEM(data.sample(size, rng), data, template, scales)
     starts = (em.starts.make(DEFAULT_METHODS[0], n_components, rng) for _ in range(n_candidates))
     partitions = map(em.partition, starts)
@@ -43,13 +45,15 @@ def initial_parameters(
     search = FixedK(em, evidence, DEFAULT_METHODS, 1, rng)
     best = search.run(n_components, em.run(rival, _RIVAL_STEPS))
     start = parameters = em.estimate(best.statistics)
-    sample, before = data.sample(_GROWTH * size, rng), np.inf
+    sample = data.sample(_GROWTH * size, rng)
+    before = np.inf
     try:
         for _ in range(_MAX_STEPS):
             cost, m_step = e_step(sample, parameters)
             if not before - cost >= WARM_UP_GAIN:
                 return parameters if cost < np.inf else start
-            before, parameters = cost, m_step()
+            before = cost
+            parameters = m_step()
     except np.linalg.LinAlgError:  # without a prior, a component can collapse
         return start
     return parameters

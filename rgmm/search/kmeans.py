@@ -11,8 +11,11 @@ def seed(
     points: np.ndarray, weights: np.ndarray, n_centres: int, rng: np.random.Generator, spread: bool
 ) -> np.ndarray:
     """Centres among the points: by greedy k-means++ if `spread`, or else at random."""
-    squares, chosen = np.einsum("ni,ni->n", points, points), list[int]()
-    doubled, gaps, odds = -2 * points.T, np.full(len(points), np.inf), weights
+    squares = np.einsum("ni,ni->n", points, points)
+    chosen = list[int]()
+    doubled = -2 * points.T
+    gaps = np.full(len(points), np.inf)
+    odds = weights
     for draws in rng.random((n_centres, 2 + int(math.log(n_centres)))):
         ends = odds.cumsum()
         tried: np.ndarray = np.searchsorted(
@@ -31,10 +34,12 @@ def seed(
 
 def lloyd(points: np.ndarray, weights: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
     """The centres after up to `n_steps` of Lloyd's algorithm."""
-    (n_centres, d), labels = centres.shape, None
+    n_centres, d = centres.shape
+    labels = None
     weighted = np.column_stack([points * weights[:, None], weights])
     for _ in range(n_steps):
-        before, labels = labels, nearest(points, centres)
+        before = labels
+        labels = nearest(points, centres)
         if before is not None and np.count_nonzero(before != labels) <= len(labels) // 200:
             break
         if n_centres * len(labels) <= _MAX_DISTANCES:
@@ -49,7 +54,8 @@ def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """The index of each point's nearest centre."""
     # The offsets settle exact ties, as on a lattice, the same way in any units.
     squares = np.einsum("ki,ki->k", centres, centres) + 1e-9 * np.arange(len(centres))
-    doubled, length = -2 * centres.T, max(_MAX_DISTANCES // len(centres), 1)
+    doubled = -2 * centres.T
+    length = max(_MAX_DISTANCES // len(centres), 1)
     labels = np.empty(len(points), np.intp)
     for first in range(0, len(points), length):
         distances = points[first : first + length] @ doubled

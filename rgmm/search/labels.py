@@ -3,7 +3,7 @@
 import numpy as np
 
 from rgmm.data import Data, LocalData
-from rgmm.data.base import joined
+from rgmm.data.source import joined
 
 
 def labelled_examples(data: Data, limit: int) -> LocalData | None:

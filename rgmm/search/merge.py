@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import entr, expit
 
-from rgmm.model.statistics import Statistics
+from rgmm.core.statistics import Statistics
 from rgmm.search.evidence import Evidence
 from rgmm.search.sample_em import Candidate
 
@@ -16,12 +16,14 @@ class Merger:
     """The `statistics` of a candidate, to be merged in rounds. The rows are read only once."""
 
     def __init__(self, evidence: Evidence, candidate: Candidate) -> None:
-        self._evidence, em = evidence, evidence.em
+        self._evidence = evidence
+        em = evidence.em
         self.statistics = candidate.statistics.take(np.arange(candidate.n_components))
         self._pooled = em.shrinkage.pool(self.statistics)
         self._terms = evidence.terms(self.statistics, self._pooled)
         best, second, best_terms, second_terms = em.sample.top_two(candidate.parameters)
-        self._top_two, chances = np.stack([best, second]), expit(second_terms - best_terms)
+        self._top_two = np.stack([best, second])
+        chances = expit(second_terms - best_terms)
         # Each row's entropy of the choice between its two components, which merging them removes.
         weights = em.sample.relative_weights() * (em.n / em.sample.n_rows)
         self._entropies = weights * (entr(chances) + entr(1 - chances) + 1e-9)
@@ -38,16 +40,21 @@ class Merger:
         """
         (first, second), entropies = self._pairs()
         stats = self.statistics
-        merged = stats.take(first).merged(stats.take(second), self._evidence.em.template.kind)
+        merged = stats.take(first).merged(
+            stats.take(second), self._evidence.em.template.covariance_type
+        )
         terms = self._evidence.terms(merged, self._pooled)
         losses = self._terms[first] + self._terms[second] + entropies - terms
-        homes, touched = np.arange(len(self._terms)), set[int]()
+        homes = np.arange(len(self._terms))
+        touched = set[int]()
         sources = homes.copy()  # each component's place among the old ones and then the merged
         # A pair that shares a component with a better one waits to be scored again.
         for pair in np.argsort(losses.round(4), kind="stable")[:n_merges]:
-            i, j = first[pair], second[pair]
+            i = first[pair]
+            j = second[pair]
             if not ({i, j} & touched or (touched and losses[pair] > max_loss)):
-                homes[j], sources[i] = i, len(homes) + pair
+                sources[i] = len(homes) + pair
+                homes[j] = i
                 touched |= {i, j}
         kept = homes == np.arange(len(homes))
         self.statistics = stats.followed_by(merged).take(sources[kept])
@@ -57,7 +64,8 @@ class Merger:
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs worth scoring (2, m), and the entropy of the rows that each pair shares."""
-        size, (best, second) = len(self._terms), self._top_two
+        size = len(self._terms)
+        best, second = self._top_two
         ends = np.append(best, np.arange(size)), np.append(second, self._nearest())
         keys, which = np.unique(np.minimum(*ends) * size + np.maximum(*ends), return_inverse=True)
         entropies = np.bincount(which[: len(best)], self._entropies, len(keys))

@@ -9,13 +9,16 @@ import math
 import numpy as np
 
 from rgmm import kernels
+from rgmm.core.parameters import Parameters
 from rgmm.data import Data, LocalData
-from rgmm.data.base import joined
+from rgmm.data.source import joined
 from rgmm.kernels import Block
-from rgmm.model.parameters import Parameters
 
-_MAX_ROWS, _MAX_VALUES = 2**16, 2**19
-_N_GRIDS, _WIDEST, _FINEST = 5, 2.0, 1 / 40  # cells are measured in their component's deviations
+_MAX_ROWS = 2**16
+_MAX_VALUES = 2**19
+_N_GRIDS = 5
+_WIDEST = 2.0
+_FINEST = 1 / 40  # cells are measured in their component's deviations
 _MAX_PROPOSALS = 4
 _ALLOWED_DENSITY = 1.5  # times the expected one: the peak of a real cluster is no second cluster
 _MIN_EXCESS = 3.0  # in nats
@@ -58,12 +61,16 @@ def narrow_components(
     The excess estimates the evidence that the component would add, in nats per row. It is 0 if
     chance explains every cell.
     """
-    kind, n = fit.kind, sample.effective_size
-    owners, weights = sample.top_two(fit)[0], sample.relative_weights() * (n / sample.n_rows)
-    deviations = np.sqrt(kind.column_squares(kind.transpose(fit.factors)))
-    offsets, missing = sample.rows - fit.means[owners], np.isnan(sample.rows)
+    covariance_type = fit.covariance_type
+    n = sample.effective_size
+    owners = sample.top_two(fit)[0]
+    weights = sample.relative_weights() * (n / sample.n_rows)
+    deviations = np.sqrt(covariance_type.column_squares(covariance_type.transpose(fit.factors)))
+    offsets = sample.rows - fit.means[owners]
+    missing = np.isnan(sample.rows)
     offsets[missing] = np.inf  # a cell of their own
-    hashes, proposals = rng.integers(2**62, size=sample.n_features), []
+    hashes = rng.integers(2**62, size=sample.n_features)
+    proposals = []
     log_densities = kernels.score(sample.rows, fit, "log_density")
     # In many columns, cells a little finer than the widest are already empty.
     finest = max(n ** (-1 / sample.n_features), _FINEST)
@@ -77,7 +84,8 @@ def narrow_components(
         full = np.flatnonzero(excess > _MIN_EXCESS)
         for cell in full[np.argsort(-excess[full])[:_MAX_PROPOSALS]]:
             members = np.flatnonzero(cells == cell)
-            mean, owner = sample.rows[members].mean(axis=0), owners[members[0]]
+            mean = sample.rows[members].mean(axis=0)
+            owner = owners[members[0]]
             mean = np.where(np.isnan(mean), fit.means[owner], mean)
             factor = width / 3 * fit.factors[owner]  # about the deviation of a uniform cell
             proposals.append((excess[cell] / n, counts[cell] / n, mean, factor))
@@ -93,7 +101,8 @@ def _cells(places: np.ndarray, owners: np.ndarray, hashes: np.ndarray) -> np.nda
     """Numbers from 0 that rows share if they have one owner and their places round alike."""
     np.rint(np.clip(places, -1e15, 1e15, out=places), out=places)
     keys = places.astype(np.int64) @ hashes + owners
-    order, cells = keys.argsort(), np.zeros(len(keys), np.intp)
+    order = keys.argsort()
+    cells = np.zeros(len(keys), np.intp)
     cells[order[1:]] = np.cumsum(np.diff(keys[order]) != 0)
     return cells
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.densities import GAUSSIAN, StudentT
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import Penalizer
+from rgmm.core.statistics import Statistics, m_step
 from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
 from rgmm.data.scales import Scales
-from rgmm.model.densities import GAUSSIAN, StudentT
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import Penalizer
-from rgmm.model.statistics import Statistics, m_step
 from rgmm.search.duplicates import trusted_size
 from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
@@ -38,10 +38,15 @@ class Candidate(NamedTuple):
     @property
     def entropy(self) -> float:
         """That of the responsibilities: the log-likelihood that the statistics leave out."""
-        kind, d = self.parameters.kind, self.parameters.means.shape[1]
+        covariance_type = self.parameters.covariance_type
+        d = self.parameters.means.shape[1]
         peaks = self.parameters.log_peaks - d / 2 * math.log(2 * math.pi)
         explained = self.statistics.counts @ peaks
-        return self.log_likelihood - explained + kind.diagonal(self.second_moments).sum() / 2
+        return (
+            self.log_likelihood
+            - explained
+            + covariance_type.diagonal(self.second_moments).sum() / 2
+        )
 
 
 class SampleEM:
@@ -66,9 +71,14 @@ class SampleEM:
         tick: Callable[[], None] = lambda: None,
         choosing_k: bool = False,
     ) -> None:
-        self.sample, self.scales, self.reg_covar, self._tick = sample, scales, reg_covar, tick
-        self.kind, self.n = template.kind, trusted_size(sample, scales)
-        self._density, self.template = template.density, template._replace(kind=self.kind.unshared)
+        self.sample = sample
+        self.scales = scales
+        self.reg_covar = reg_covar
+        self._tick = tick
+        self.covariance_type = template.covariance_type
+        self.n = trusted_size(sample, scales)
+        self._density = template.density
+        self.template = template._replace(covariance_type=self.covariance_type.unshared)
         if not template.is_plain:
             self.template = self.template._replace(density=_tails(template))
         self._data = approximate(sample, self.template.row_work).standing_for(self.n)
@@ -76,12 +86,14 @@ class SampleEM:
         left_out = sample.n_rows < whole.n_counted
         unseen = max(1 - sample.effective_size / whole.effective_size, 0) * left_out
         size = 2 if choosing_k else len(template.means)  # all sizes must meet one prior
-        self.shrinkage = Shrinkage(self.kind, scales, self.starts.inliers, reg_covar, unseen, size)
+        self.shrinkage = Shrinkage(
+            self.covariance_type, scales, self.starts.inliers, reg_covar, unseen, size
+        )
 
     def e_step(self, parameters: Parameters, ridge: np.ndarray | None = None) -> Candidate:
         """Each value is spread over its rounding interval, so that ties cannot raise the score."""
         ridge = self.shrinkage.least_ridge if ridge is None else ridge
-        precisions = parameters.kind.column_squares(parameters.whiteners)
+        precisions = parameters.covariance_type.column_squares(parameters.whiteners)
         losses = (precisions @ ridge if ridge.ndim == 1 else (precisions * ridge).sum(axis=1)) / 2
         spread = parameters._replace(log_weights=parameters.log_weights - losses)
         log_likelihood, _, _, _, second, _ = moments = self._data.moments(spread)
@@ -93,7 +105,8 @@ class SampleEM:
 
     def partition(self, start: Parameters) -> Statistics:
         """The statistics of the rows that each component of one of the `starts` takes."""
-        typical, noise = self.starts.typical_rows, self.template.noise
+        typical = self.starts.typical_rows
+        noise = self.template.noise
         noise_count = self.n * math.exp(noise.log_weight) if noise else 0.0
         data = self._data if typical is self.sample else typical.standing_for(self.n - noise_count)
         return Statistics.of(start, data.moments(start))._replace(noise_count=noise_count)
@@ -102,30 +115,33 @@ class SampleEM:
         try:
             return m_step(stats, penalizer, self.template)
         except np.linalg.LinAlgError:  # an extreme value has left a scatter indefinite by round-off
-            stats = stats._replace(scatters=diagonal_part(self.kind, stats.scatters))
-            scale = diagonal_part(self.kind, penalizer.scale)
+            stats = stats._replace(scatters=diagonal_part(self.covariance_type, stats.scatters))
+            scale = diagonal_part(self.covariance_type, penalizer.scale)
             return m_step(stats, penalizer._replace(scale=scale), self.template)
 
     def run(self, start: Candidate | Statistics, n_steps: int, *, tied: bool = False) -> Candidate:
         """Up to `n_steps` of EM. If `tied`, all components share one covariance meanwhile."""
         if isinstance(start, Candidate):
-            stats, before = start.statistics, start.log_likelihood
+            stats = start.statistics
+            before = start.log_likelihood
         else:
-            stats, before = start, math.inf
+            stats = start
+            before = math.inf
         for step in range(n_steps):
             # The prior changes slowly, unless it is all that a covariance is made of.
-            if step % _PRIOR_STEPS == 0 or tied or self.kind.shares_shape:
+            if step % _PRIOR_STEPS == 0 or tied or self.covariance_type.shares_shape:
                 penalizer = self.shrinkage.penalizer(stats, tied=tied)
             candidate = self.e_step(self._m_step(stats, penalizer), penalizer.ridge)
             if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
                 break
-            stats, before = candidate.statistics, candidate.log_likelihood
+            stats = candidate.statistics
+            before = candidate.log_likelihood
         return candidate
 
     def estimate(self, stats: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""
         estimate = self._m_step(stats, self.shrinkage.penalizer(stats))
-        return estimate.as_type(self.kind)._replace(density=self._density)
+        return estimate.as_type(self.covariance_type)._replace(density=self._density)
 
 
 def _tails(template: Parameters) -> StudentT:

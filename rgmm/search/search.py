@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import Penalizer
+from rgmm.core.statistics import Statistics, m_step
 from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import Penalizer
-from rgmm.model.statistics import Statistics, m_step
 from rgmm.search import labels, narrow
 from rgmm.search.choose_k import choose_k
 from rgmm.search.duplicates import without_duplicates
@@ -65,7 +65,8 @@ class Search:
             return start
         em, best = self._clusters()
         if previous is not None:
-            sample, d = self.em.sample, self.data.n_features
+            sample = self.em.sample
+            d = self.data.n_features
             old, _, terms, _ = sample.top_two(previous)
             # A row far from every earlier component says little about which one it was.
             trust = 1 / np.maximum(previous.log_peaks[old] - terms, 2 * d)
@@ -83,7 +84,9 @@ class Search:
 
     def adopt(self, parameters: Parameters) -> Start:
         """These parameters, with the prior that the evidence chooses once they have settled."""
-        settled = self.em.run(self.em.e_step(parameters.as_type(parameters.kind.unshared)), _STEPS)
+        settled = self.em.run(
+            self.em.e_step(parameters.as_type(parameters.covariance_type.unshared)), _STEPS
+        )
         start = self._start(self.em, settled.statistics, settled.entropy)
         return start._replace(parameters=parameters)
 
@@ -94,7 +97,7 @@ class Search:
 
     @cached_property
     def _sample(self) -> LocalData:
-        size = sample_size(self.template.kind, *self.template.means.shape)
+        size = sample_size(self.template.covariance_type, *self.template.means.shape)
         return self.data.unlabelled().sample(size, self.rng)
 
     @property
@@ -111,7 +114,8 @@ class Search:
 
     def _separated(self) -> Start | None:
         """The start for wide rows whose clusters are plain to see, if they are."""
-        template, size = self.template, len(self.template.means)
+        template = self.template
+        size = len(self.template.means)
         default = self.method == "auto" and 0 < self.effort <= 1 and not self.choose_k
         if not (default and size > 1 and template.is_plain):
             return None
@@ -119,7 +123,7 @@ class Search:
             return None
         # With no row in doubt, the M-step under the final prior is the final fit.
         penalizer = Evidence(self.em).penalizer(stats)
-        pooled = stats._replace(scatters=template.kind.pool(stats.scatters))
+        pooled = stats._replace(scatters=template.covariance_type.pool(stats.scatters))
         start = m_step(pooled, penalizer, template)
         if len(narrow.far_rows(self.data, self._sample, start)):
             return None
@@ -127,7 +131,8 @@ class Search:
 
     def _clusters(self) -> tuple[SampleEM, Candidate]:
         """The best candidate without regard to labels, and the sample that it stands on."""
-        em, size = self.em, len(self.template.means)
+        em = self.em
+        size = len(self.template.means)
         fixed_k = FixedK(em, Evidence(em), self._methods, self.effort, self.rng)
         evidence = Evidence(em, choosing_k=True) if self.choose_k else fixed_k.evidence
         best = choose_k(fixed_k, evidence, size) if self.choose_k else fixed_k.run(size)
@@ -137,7 +142,8 @@ class Search:
 
     def _add_narrow(self, evidence: Evidence, best: Candidate) -> tuple[SampleEM, Candidate] | None:
         """The best candidate on a larger sample, if that hints at rare or tight clusters."""
-        fit, size = best.parameters, len(self.template.means)
+        fit = best.parameters
+        size = len(self.template.means)
         sample = narrow.large_sample(self.data.unlabelled(), self._sample, fit, self.rng)
         distinct = without_duplicates(sample, self.scales) if self.choose_k else sample
         rounding = self.em.shrinkage.ridge(best.statistics)
@@ -151,7 +157,8 @@ class Search:
         more = base.parameters.followed_by(proposed)
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
-        challenger, loss = em.run(em.e_step(more), _STEPS // 2), 0.0
+        challenger = em.run(em.e_step(more), _STEPS // 2)
+        loss = 0.0
         while challenger.n_components > min(size, best.n_components + 1):
             # One merge at a time, since each changes which components share rows.
             merger = Merger(evidence, challenger)
@@ -201,7 +208,8 @@ def _least_merge_loss(evidence: Evidence, candidate: Candidate) -> tuple[Candida
     A merger holds missing values at their old expectations, which overstates the loss. With any,
     it is measured after steps of EM, and a merge that gains is kept.
     """
-    em, merger = evidence.em, Merger(evidence, candidate)
+    em = evidence.em
+    merger = Merger(evidence, candidate)
     loss = merger.merge(1)
     if not np.isnan(em.sample.rows.min()):
         return candidate, loss

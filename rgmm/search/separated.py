@@ -6,12 +6,14 @@ There each step of EM costs K d³, and k-means on a few principal components fin
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from rgmm.model.statistics import Statistics
+from rgmm.core.statistics import Statistics
 from rgmm.search import kmeans
 from rgmm.search.sample_em import SampleEM
 
 _MIN_COLUMNS = 32  # and twice the number of components
-_ATTEMPTS, _LLOYD_STEPS, _POWER_STEPS = 4, 10, 2
+_ATTEMPTS = 4
+_LLOYD_STEPS = 10
+_POWER_STEPS = 2
 _MIN_MEMBERS = 5  # of a cluster; fewer rows lie apart by chance
 _GAP = 0.25  # the least margin between a row's two nearest centres, over its cluster's mean
 _IN_GAP = 0.04  # of a cluster may have less; one that was cut in two has over three times as many
@@ -24,7 +26,8 @@ def separated_clusters(
     sample = em.sample
     if sample.n_features < max(_MIN_COLUMNS, 2 * n_components) or np.isnan(sample.rows.min()):
         return None
-    rows, weights = em.starts.standardized(sample.rows), sample.relative_weights()
+    rows = em.starts.standardized(sample.rows)
+    weights = sample.relative_weights()
     points = _principal_components(rows, n_components, rng)
     for _ in range(_ATTEMPTS):
         seeds = kmeans.seed(points, weights, n_components, rng, spread=True)
@@ -60,7 +63,8 @@ def _exceeds_chance(rows: np.ndarray, labels: np.ndarray, centres: np.ndarray) -
 
     A few wide rows always have gaps. The bound is the largest eigenvalue of a scatter of noise.
     """
-    counts, d = np.bincount(labels), rows.shape[1]
+    counts = np.bincount(labels)
+    d = rows.shape[1]
     squares = np.bincount(labels, np.einsum("ni,ni->n", rows, rows)) / counts
     variances = (squares - np.square(centres).sum(axis=1)) / d
     sizes = np.add.outer(counts, counts)
@@ -70,9 +74,13 @@ def _exceeds_chance(rows: np.ndarray, labels: np.ndarray, centres: np.ndarray) -
 
 
 def _statistics(em: SampleEM, labels: np.ndarray, weights: np.ndarray) -> Statistics:
-    kind, counts, means, scatters = em.template.kind, np.bincount(labels, weights), [], []
+    covariance_type = em.template.covariance_type
+    counts = np.bincount(labels, weights)
+    means = []
+    scatters = []
     for j, count in enumerate(counts):
-        rows, own = em.sample.rows[labels == j], weights[labels == j]
+        rows = em.sample.rows[labels == j]
+        own = weights[labels == j]
         means.append(own @ rows / count)
-        scatters.append(kind.scatter((rows - means[-1]) * np.sqrt(own)[:, None]))
-    return Statistics(counts, counts, np.array(means), kind.restrict(np.array(scatters)))
+        scatters.append(covariance_type.scatter((rows - means[-1]) * np.sqrt(own)[:, None]))
+    return Statistics(counts, counts, np.array(means), covariance_type.restrict(np.array(scatters)))

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from rgmm.model.statistics import Statistics
+from rgmm.core.statistics import Statistics
 from rgmm.search.sample_em import Candidate, SampleEM
 from rgmm.search.shrinkage import factorize
 
-_CUT_ROWS, _CUT_ROWS_PER_COLUMN = 256, 10
+_CUT_ROWS = 256
+_CUT_ROWS_PER_COLUMN = 10
 _TWO_MEANS_STEPS = 3
 _JITTER = 0.05  # in nats per row: cuts that promise about the same take turns
 
@@ -15,7 +16,8 @@ def split(
     em: SampleEM, candidate: Candidate, n_splits: int, rng: np.random.Generator
 ) -> Statistics:
     """The statistics with `n_splits` components cut, the heavy and promising ones more often."""
-    stats, (left, right, gains) = candidate.statistics, halves(em, candidate, rng)
+    stats = candidate.statistics
+    left, right, gains = halves(em, candidate, rng)
     odds = np.log(stats.counts + 1e-9) / 2 + np.minimum(gains, 1) * 4 + rng.gumbel(size=len(gains))
     cut = np.zeros(len(gains), bool)
     cut[np.argsort(-odds)[:n_splits]] = True
@@ -26,29 +28,36 @@ def halves(
     em: SampleEM, candidate: Candidate, rng: np.random.Generator
 ) -> tuple[Statistics, Statistics, np.ndarray]:
     """Each component's two halves under the best of six cuts, and its gain in nats per row."""
-    parameters, stats, kind = candidate.parameters, candidate.statistics, candidate.parameters.kind
+    parameters = candidate.parameters
+    stats = candidate.statistics
+    covariance_type = candidate.parameters.covariance_type
     offsets, weights = _members(em, candidate)
-    z = kind.apply_to_rows(parameters.whiteners, offsets)
-    deviations = np.sqrt(kind.restrict(em.starts.mean_and_variances()[1]))
+    z = covariance_type.apply_to_rows(parameters.whiteners, offsets)
+    deviations = np.sqrt(covariance_type.restrict(em.starts.mean_and_variances()[1]))
     cuts = _planes(np.stack([offsets / deviations, z]), weights, rng)
-    if not em.kind.shared:
+    if not em.covariance_type.shared:
         cuts = np.concatenate([cuts, _balls(z, weights, rng)])
 
     # From here on, the leading axes are the cut, the component and the side.
     sides = np.stack([cuts, ~cuts], axis=2) * weights[:, None]
     counts = sides.sum(axis=-1) + 1e-9
-    shifts, fractions = sides @ z / counts[..., None], counts / counts.sum(axis=-1, keepdims=True)
-    inside = np.stack([kind.scatter(z * np.sqrt(side)[..., None]) for side in sides[:, :, 0]])
-    whole = kind.scatter(z * np.sqrt(weights)[..., None])
+    shifts = sides @ z / counts[..., None]
+    fractions = counts / counts.sum(axis=-1, keepdims=True)
+    inside = np.stack(
+        [covariance_type.scatter(z * np.sqrt(side)[..., None]) for side in sides[:, :, 0]]
+    )
+    whole = covariance_type.scatter(z * np.sqrt(weights)[..., None])
     scatters = np.stack([inside, whole - inside], axis=2)
-    scatters -= kind.each(counts) * kind.outer(shifts, shifts)
-    scatters = kind.restrict(kind.inflate(scatters, whole[:, None]))
+    scatters -= covariance_type.each(counts) * covariance_type.outer(shifts, shifts)
+    scatters = covariance_type.restrict(covariance_type.add_round_off(scatters, whole[:, None]))
 
     # The parent's shape, which is the identity here, keeps a small half's covariance regular.
     d = z.shape[-1]
-    strength = kind.block_size(d) + 1
-    shrunk = (scatters + kind.from_diagonal(np.full(d, strength))) / kind.each(counts + strength)
-    log_dets = kind.log_determinant(factorize(kind, shrunk)[0])
+    strength = covariance_type.block_size(d) + 1
+    shrunk = (
+        scatters + covariance_type.from_diagonal(np.full(d, strength))
+    ) / covariance_type.each(counts + strength)
+    log_dets = covariance_type.log_determinant(factorize(covariance_type, shrunk)[0])
     gains = (fractions * (np.log(fractions) - log_dets)).sum(axis=-1)
     gains -= 1e3 * (fractions.min(axis=-1) < 1e-6)
     gains -= _JITTER * np.log(rng.exponential(size=gains.shape))
@@ -57,9 +66,11 @@ def halves(
     def half(side: int) -> Statistics:
         chosen = (*best, side)
         size = fractions[chosen] * stats.counts
-        means = parameters.means + kind.apply(parameters.factors, shifts[chosen])
-        scatter = scatters[chosen] * kind.each(size / counts[chosen])
-        return Statistics(size, size, means, kind.congruence(parameters.factors, scatter))
+        means = parameters.means + covariance_type.apply(parameters.factors, shifts[chosen])
+        scatter = scatters[chosen] * covariance_type.each(size / counts[chosen])
+        return Statistics(
+            size, size, means, covariance_type.congruence(parameters.factors, scatter)
+        )
 
     return half(0), half(1), gains[best]
 
@@ -69,12 +80,14 @@ def _members(em: SampleEM, candidate: Candidate) -> tuple[np.ndarray, np.ndarray
 
     A component with fewer rows is filled up with rows of weight 0.
     """
-    sample, parameters = em.sample, candidate.parameters
-    (n_components, d), (best, _, terms, _) = parameters.means.shape, sample.top_two(parameters)
+    sample = em.sample
+    parameters = candidate.parameters
+    n_components, d = parameters.means.shape
+    best, _, terms, _ = sample.top_two(parameters)
     # From the farthest row inwards, so that thinning keeps an outlier.
     order = np.lexsort([(terms - np.median(terms)).astype(np.float32), best])
     counts = np.bincount(best, minlength=n_components)
-    wanted = max(_CUT_ROWS, _CUT_ROWS_PER_COLUMN * em.kind.block_size(d))
+    wanted = max(_CUT_ROWS, _CUT_ROWS_PER_COLUMN * em.covariance_type.block_size(d))
     length = min(counts.max(), wanted, 3 * sample.n_rows // n_components + 2)
     steps = np.arange(length) * np.maximum(counts, length)[:, None] // length
     present = steps < counts[:, None]
@@ -84,7 +97,9 @@ def _members(em: SampleEM, candidate: Candidate) -> tuple[np.ndarray, np.ndarray
     weights = sample.relative_weights()[indices] * present * (em.n / sample.n_rows)
     if not parameters.is_plain:
         # Strays, which such a model keeps among a component's rows, must not decide its cut.
-        distances = np.square(parameters.kind.apply_to_rows(parameters.whiteners, offsets)).sum(-1)
+        distances = np.square(
+            parameters.covariance_type.apply_to_rows(parameters.whiteners, offsets)
+        ).sum(-1)
         weights *= np.minimum((4 + 2 * d) / (distances + 1e-9), 1) ** 2
     return offsets, weights
 
@@ -98,13 +113,18 @@ def _pick(odds: np.ndarray, rng: np.random.Generator, size: tuple[int, ...]) -> 
 def _planes(views: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Masks (4, K, n) from two runs of 2-means on the rows in two scalings (2, K, n, d)."""
     picked = _pick(weights * np.einsum("vkni,vkni->vkn", views, views), rng, (*views.shape[:2], 2))
-    normals, levels = np.take_along_axis(views, picked[..., None], axis=2), np.zeros((1, 1))
-    columns, weights = views.swapaxes(2, 3), weights[:, None]
-    total, mass = weights @ views, weights.sum(axis=-1, keepdims=True)
+    normals = np.take_along_axis(views, picked[..., None], axis=2)
+    levels = np.zeros((1, 1))
+    columns = views.swapaxes(2, 3)
+    weights = weights[:, None]
+    total = weights @ views
+    mass = weights.sum(axis=-1, keepdims=True)
     for _ in range(_TWO_MEANS_STEPS):
         inside = (normals @ columns > levels) * weights
-        count, sums = inside.sum(axis=-1, keepdims=True), inside @ views
-        near, far = sums / (count + 1e-9), (total - sums) / np.maximum(mass - count, 1e-9)
+        count = inside.sum(axis=-1, keepdims=True)
+        sums = inside @ views
+        near = sums / (count + 1e-9)
+        far = (total - sums) / np.maximum(mass - count, 1e-9)
         normals = near - far
         # The margin keeps rows that lie exactly on a boundary on one side of it, in any units.
         levels = (normals * (near + far + 1e-6 * normals)).sum(axis=-1, keepdims=True) / 2
@@ -113,7 +133,8 @@ def _planes(views: np.ndarray, weights: np.ndarray, rng: np.random.Generator) ->
 
 def _balls(z: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Masks (2, K, n): the core against the tails, and a random row's neighbours."""
-    radii, each = np.einsum("kni,kni->kn", z, z), np.arange(len(z))
+    radii = np.einsum("kni,kni->kn", z, z)
+    each = np.arange(len(z))
     row = z[each, _pick(weights, rng, (len(z), 1))[:, 0]]
     distances = np.stack([radii, radii - 2 * (z @ row[..., None])[..., 0]])
     distances[:, weights == 0] = np.inf

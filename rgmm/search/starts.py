@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.parameters import Parameters
 from rgmm.data import LocalData
 from rgmm.data.scales import Scales
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.parameters import Parameters
 from rgmm.search import kmeans
 
 _MAX_SAMPLE_VALUES = 2**24
 _MAX_SAMPLE_WORK = 3 * 10**8  # or the search's time would grow as K² from small K on
-_LLOYD_STEPS, _FEW_SHELLS = 6, 3
-_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE = 1024, 30
+_LLOYD_STEPS = 6
+_FEW_SHELLS = 3
+_KMEANS_ROWS = 1024
+_KMEANS_ROWS_PER_CENTRE = 30
 _FAR = 1e6  # in deviations; a farther row's round-off would outweigh all other distances
 _SHARPNESS = 0.1  # a start's deviation, as a fraction of its clusters'
-_TRIMMED, _NEIGHBOUR = 0.08, 5  # the fraction of rows left out, by their distance to this neighbour
+_TRIMMED = 0.08  # the fraction of rows left out as strays
+_NEIGHBOUR = 5  # they are those farthest from this neighbour
 
 
 class StartMethod(NamedTuple):
@@ -39,10 +42,10 @@ DEFAULT_METHODS = (
 )
 
 
-def sample_size(kind: CovarianceType, n_components: int, d: int) -> int:
+def sample_size(covariance_type: CovarianceType, n_components: int, d: int) -> int:
     """Enough rows to tell good mixtures from poor ones."""
-    dimensions = n_components * (max(kind.block_size(d), 2) + 1)
-    affordable = _MAX_SAMPLE_WORK // kind.unshared.row_work(n_components, d)
+    dimensions = n_components * (max(covariance_type.block_size(d), 2) + 1)
+    affordable = _MAX_SAMPLE_WORK // covariance_type.unshared.row_work(n_components, d)
     wanted = max(min(20 * dimensions, affordable), 8 * dimensions, 2048)
     return min(wanted, max(_MAX_SAMPLE_VALUES // d, 4 * n_components))
 
@@ -55,7 +58,9 @@ class Starts:
     """
 
     def __init__(self, sample: LocalData, template: Parameters, scales: Scales) -> None:
-        self._sample, self._template, self._scales = sample, template, scales
+        self._sample = sample
+        self._template = template
+        self._scales = scales
         rows = scales.standardize(sample.rows[:: sample.n_rows // 2048 + 1])
         lengths = np.einsum("ni,ni->n", rows, rows)
         # Outliers must set no spread. The margin keeps every row of a table that has none.
@@ -74,7 +79,8 @@ class Starts:
         size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * len(self._template.means))
         sample = sample.sample(size, np.random.default_rng(0))
         points = self.standardized(sample.rows)
-        others, rank = points[:: len(points) // _KMEANS_ROWS + 1], _NEIGHBOUR
+        others = points[:: len(points) // _KMEANS_ROWS + 1]
+        rank = _NEIGHBOUR
         if len(others) <= 4 * rank:
             return sample
         distances = np.partition(cdist(points, others, "sqeuclidean"), rank, axis=1)[:, rank]
@@ -83,12 +89,13 @@ class Starts:
 
     def make(self, method: StartMethod, n_components: int, rng: np.random.Generator) -> Parameters:
         size = max(_KMEANS_ROWS, _KMEANS_ROWS_PER_CENTRE * n_components)
-        (indices, weights, _), axes = self.typical_rows.draw(size, rng), self._axes(method.scaling)
+        indices, weights, _ = self.typical_rows.draw(size, rng)
+        axes = self._axes(method.scaling)
         weights = np.ones(len(indices)) if weights is None else weights / weights.mean()
         exact = self._points(self.typical_rows.rows[indices], axes)
         points = exact.clip(-_FAR, _FAR)
         # Among many shells of few wide rows, the innermost would go on to take most rows.
-        n_shells = self._sample.n_rows / self._template.kind.block_size(points.shape[1])
+        n_shells = self._sample.n_rows / self._template.covariance_type.block_size(points.shape[1])
         if method.name == "concentric" and n_components <= max(n_shells, _FEW_SHELLS):
             centres = np.zeros((n_components, points.shape[1]))
             return self._mixture(axes, centres, _radii(points, n_components, rng))
@@ -104,14 +111,15 @@ class Starts:
 
     def around(self, means: np.ndarray) -> Parameters:
         """The start that gives each row to the nearest of these means."""
-        kind, axes = self._template.kind, self._axes("standardized")
-        points = kind.apply_to_rows(kind.invert(axes), self.inliers)
+        covariance_type = self._template.covariance_type
+        axes = self._axes("standardized")
+        points = covariance_type.apply_to_rows(covariance_type.invert(axes), self.inliers)
         centres = self._points(means, axes)
         return self._mixture(axes, centres, _sharp_deviation(points, centres))
 
     def standardized(self, rows: np.ndarray) -> np.ndarray:
         """Centred rows with unit deviations, clipped so that their squares can be summed."""
-        deviations = np.sqrt(self._template.kind.restrict(self.mean_and_variances()[1]))
+        deviations = np.sqrt(self._template.covariance_type.restrict(self.mean_and_variances()[1]))
         rows = (self._scales.standardize(rows) - self._middle) * (self._scales.widths / deviations)
         return rows.clip(-_FAR, _FAR, out=rows)
 
@@ -125,26 +133,39 @@ class Starts:
         return scales.centre + scales.widths * self._middle, scales.widths**2 * self._variances
 
     def _points(self, rows: np.ndarray, axes: np.ndarray) -> np.ndarray:
-        kind = self._template.kind
-        return kind.apply_to_rows(kind.invert(axes), self._scales.standardize(rows) - self._middle)
+        covariance_type = self._template.covariance_type
+        return covariance_type.apply_to_rows(
+            covariance_type.invert(axes), self._scales.standardize(rows) - self._middle
+        )
 
     def _mixture(
         self, axes: np.ndarray, centres: np.ndarray, deviations: np.ndarray | float
     ) -> Parameters:
         """Equal Gaussians that are round among the `_points`, with these centres and deviations."""
-        kind, scales, zeros = self._template.kind, self._scales, np.zeros(len(centres))
-        means = scales.centre + scales.widths * (kind.apply_to_rows(axes, centres) + self._middle)
-        axes = kind.transpose(kind.scale_columns(kind.transpose(axes), scales.widths))
-        sizes = kind.each(deviations + zeros)
-        return Parameters(kind, zeros, means, sizes * axes, kind.invert(axes) / sizes)
+        covariance_type = self._template.covariance_type
+        scales = self._scales
+        zeros = np.zeros(len(centres))
+        means = scales.centre + scales.widths * (
+            covariance_type.apply_to_rows(axes, centres) + self._middle
+        )
+        axes = covariance_type.transpose(
+            covariance_type.scale_columns(covariance_type.transpose(axes), scales.widths)
+        )
+        sizes = covariance_type.each(deviations + zeros)
+        return Parameters(
+            covariance_type, zeros, means, sizes * axes, covariance_type.invert(axes) / sizes
+        )
 
     def _axes(self, scaling: str) -> np.ndarray:
         """The factor A, in units of the widths, for which A⁻¹ x is a row in that scaling."""
-        kind, widths = self._template.kind, self._scales.widths
-        if scaling == "whitened" and kind.block_size(len(widths)) > 1:
+        covariance_type = self._template.covariance_type
+        widths = self._scales.widths
+        if scaling == "whitened" and covariance_type.block_size(len(widths)) > 1:
             return self._whitening
         variances = self._range_variances if scaling == "range" else self._variances
-        return kind.from_diagonal(np.sqrt(kind.restrict(variances * widths**2)) / widths)
+        return covariance_type.from_diagonal(
+            np.sqrt(covariance_type.restrict(variances * widths**2)) / widths
+        )
 
     @cached_property
     def _range_variances(self) -> np.ndarray:
@@ -152,9 +173,14 @@ class Starts:
 
     @cached_property
     def _whitening(self) -> np.ndarray:
-        kind, (n_rows, d) = self._template.kind, self.inliers.shape
-        prior = kind.from_diagonal(self._variances) * (1e-6 * n_rows + d * min(d / n_rows, 1))
-        return kind.factorize((kind.scatter(self.inliers) + prior) / n_rows)[0]
+        covariance_type = self._template.covariance_type
+        n_rows, d = self.inliers.shape
+        prior = covariance_type.from_diagonal(self._variances) * (
+            1e-6 * n_rows + d * min(d / n_rows, 1)
+        )
+        return covariance_type.factorize((covariance_type.scatter(self.inliers) + prior) / n_rows)[
+            0
+        ]
 
 
 def _sharp_deviation(points: np.ndarray, centres: np.ndarray) -> float:

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from rgmm.core.densities import Gaussian, StudentT
 from rgmm.kernels import Block
-from rgmm.model.densities import Gaussian, StudentT
 
 LAYOUTS = ["full", "tied", "diag"]
 SCORES = ["log_density", "predict", "responsibilities", "log_joint", "impute"]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rgmm.kernels import TILE, Block, moments, score, top_two
-from rgmm.kernels.selection import AVAILABLE
+from rgmm.kernels.dispatch import AVAILABLE
 from tests.kernels.cases import LAYOUTS, SCORES, assert_sums, draw
 
 pytestmark = [

@@ -46,7 +46,10 @@ class Data(abc.ABC):
         context: Context,
     ) -> None:
         self.n_rows, self.n_features = shape
-        self.weights, self.labels, self.scale, self.context = weights, labels, scale, context
+        self.weights = weights
+        self.labels = labels
+        self.scale = scale
+        self.context = context
         self.total = scale * (self.n_rows if weights is None else float(weights.sum()))
 
     @abc.abstractmethod
@@ -106,7 +109,8 @@ class Data(abc.ABC):
     def standing_for(self, total: float) -> "Self":
         """The same rows, scaled to this total weight."""
         twin = copy.copy(self)
-        twin.scale, twin.total = self.scale * total / self.total, total
+        twin.scale = self.scale * total / self.total
+        twin.total = total
         return twin
 
     def unlabelled(self) -> "Data":
@@ -116,7 +120,8 @@ class Data(abc.ABC):
 
     def batch(self, indices: np.ndarray) -> "Data":
         """These rows, standing for all rows as if they were drawn uniformly."""
-        rows, n = as_unmasked("indices", indices), self.n_rows
+        rows = as_unmasked("indices", indices)
+        n = self.n_rows
         integers = rows.ndim == 1 and rows.size and rows.dtype.kind in "iu"
         if not (integers and -n <= rows.min() <= rows.max() < n):
             raise ValueError(f"indices must list one or more row numbers below {n}; got {rows}.")
@@ -166,7 +171,8 @@ class Data(abc.ABC):
 class LocalData(Data):
     def __init__(self, block: Block, scale: float, context: Context) -> None:
         super().__init__(block.rows.shape, block.weights, block.labels, scale, context)
-        self.block, self.rows = block, block.rows
+        self.block = block
+        self.rows = block.rows
 
     def fold(self, function: Callable[..., tuple], *arguments: object, work: int) -> tuple:
         return local.fold(self.block, function, arguments, work, self.context.n_threads)

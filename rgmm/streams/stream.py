@@ -6,27 +6,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rgmm.core.covariance_types import covariance_type_named
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import Penalizer
 from rgmm.data import Data, LocalData
-from rgmm.data.base import Context
 from rgmm.data.scales import Scales
-from rgmm.fitting import revision, stream_steps
-from rgmm.fitting.fit import Fit, Fitter, Previous
-from rgmm.fitting.initial_parameters import continued
+from rgmm.data.source import Context
+from rgmm.fitting.fit import Fit, Fitter, WarmStart
+from rgmm.fitting.given import continued
 from rgmm.fitting.progress import Progress
-from rgmm.fitting.revision import Unlearned, Window
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
 from rgmm.mixture import Mixture, mixture_of, parameters_of
-from rgmm.model.covariance_types import covariance_type_named
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import Penalizer
 from rgmm.problem import Objective
+from rgmm.streams import revision, steps
+from rgmm.streams.revision import SetAsideRows, UnseenColumns
 
-_CHEAP_FIT, _FULL_SEARCH = 10_000, 500_000  # rows times components
-_CHEAP_GROWTH, _COSTLY_GROWTH = 2, 8  # of the held rows, between two fits of them
-_START_TOLERANCE, _INTERIM_ITERATIONS = 1e-3, 5  # the stream does the rest
+# Sizes of a fit, in rows times components.
+_CHEAP_FIT = 10_000
+_FULL_SEARCH = 500_000
+# Factors by which the held rows grow between two fits of them.
+_CHEAP_GROWTH = 2
+_COSTLY_GROWTH = 8
+_START_TOLERANCE = 1e-3
+_INTERIM_ITERATIONS = 5  # the stream does the rest
 _ROWS_FOR_SCALES = 100
-_MAX_DRAWS, _MAX_SAMPLE, _MAX_WINDOW = 8, 16, 64  # in lengths of the warm-up
+_MAX_DRAWS = 8  # these three are in lengths of the warm-up
+_MAX_SAMPLE = 16
+_MAX_WINDOW = 64
 _DECISIVE = 5  # times the rows that a component needs; a search on fewer is tried again
 _DECISIVE_WITH_NOISE = 25  # noise explains a new group's rows too, so each row tells less
 _MAX_PAUSE = 4  # in half-lives
@@ -46,8 +53,8 @@ class Stream(NamedTuple):
     fingerprint: float | None = None  # the score of the last `fit`, to know its rows again
     faded_total: float | None = None  # what a half-life has left of `total`
     classes: tuple[int, ...] = ()  # the components that labels have named
-    unlearned: Unlearned | None = None
-    window: Window | None = None
+    unlearned: UnseenColumns | None = None
+    window: SetAsideRows | None = None
     paused_until: float = 0  # `n_rows`, before which far rows are not set aside
 
     @classmethod
@@ -61,7 +68,7 @@ class Stream(NamedTuple):
             searched=fit.searched,
             fingerprint=fit.score,
             classes=_classes((), data),
-            unlearned=Unlearned.of(data, scales),
+            unlearned=UnseenColumns.of(data, scales),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -71,10 +78,11 @@ class Stream(NamedTuple):
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Stream":
-        unlearned, window = state.get("unlearned"), state.get("window")
+        unlearned = state.get("unlearned")
+        window = state.get("window")
         return cls(**state)._replace(
-            unlearned=Unlearned(**unlearned) if unlearned else None,
-            window=Window(**window) if window else None,
+            unlearned=UnseenColumns(**unlearned) if unlearned else None,
+            window=SetAsideRows(**window) if window else None,
         )
 
     def kept_penalizer(self, settings: Settings, parameters: Parameters) -> Penalizer | None:
@@ -92,8 +100,11 @@ class Stream(NamedTuple):
         """The parameters and the state after a batch that has some weight."""
         if parameters is not None and self.held is None:
             return _update(self, settings, parameters, batch, progress)
-        n_rows, warm_up = self.n_rows + batch.n_counted, _warm_up_rows(settings, batch.n_features)
-        complete, held, data = n_rows >= warm_up, None, batch
+        n_rows = self.n_rows + batch.n_counted
+        warm_up = _warm_up_rows(settings, batch.n_features)
+        complete = n_rows >= warm_up
+        held = None
+        data = batch
         if self.held is not None or not complete:
             held = revision.stacked(_sample(batch, warm_up))
             held = held if self.held is None else np.vstack([self.held, held])
@@ -145,17 +156,17 @@ def _begin(
     searched = data
     if half_life := settings.half_life:
         # The search would count every light row as evidence. Labels are too scarce to thin out.
-        searched = stream_steps.decayed(data, half_life, thinned=data.labels is None)
+        searched = steps.decayed(data, half_life, thinned=data.labels is None)
     fitter = Fitter(settings, searched, progress, partial=True)
     fit = fitter.run()
     parameters = parameters_of(fit.mixture)
     stream = Stream.after(settings, data, fitter.scales, fit)._replace(fingerprint=None)
     if not half_life:
         return parameters, stream
-    data = stream_steps.decayed(data, half_life)
+    data = steps.decayed(data, half_life)
     if settings.max_iter:
         objective = Objective(data, fit.penalizer, data.total, settings.frozen)
-        parameters = stream_steps.step(parameters, objective, 0.0)
+        parameters = steps.step(parameters, objective, 0.0)
     return parameters, stream._replace(faded_total=data.total)
 
 
@@ -179,14 +190,16 @@ def _update(
         fingerprint=None,
         classes=_classes(stream.classes, batch),
     )
-    for part in stream_steps.chunks(batch, settings.half_life):
+    for part in steps.chunks(batch, settings.half_life):
         if not part.total:
             stream = stream.without_weight(settings, part.n_rows)
             continue
         if stream.held is None:
             stream = _set_aside(stream, settings, parameters, _sample(part, warm_up), warm_up)
         parameters, stream = _descend(stream, settings, parameters, part, warm_up)
-        if stream.window and stream.window.is_ready(settings.kind, warm_up, stream.unlearned):
+        if stream.window and stream.window.is_ready(
+            settings.covariance_type, warm_up, stream.unlearned
+        ):
             parameters, stream = _revise(
                 stream, settings, parameters, part.context, warm_up, progress
             )
@@ -199,19 +212,20 @@ def _descend(
     """The steps of SGD on one batch, or on one chunk of it under a half-life."""
     assert stream.penalizer
     penalizer = Penalizer(**stream.penalizer)
-    n_rows, total = stream.n_rows + batch.n_counted, stream.total + batch.total
-    parameters = stream_steps.with_wider_noise(parameters, batch)
+    n_rows = stream.n_rows + batch.n_counted
+    total = stream.total + batch.total
+    parameters = steps.with_wider_noise(parameters, batch)
     if half_life := settings.half_life:
         memory = _memory(stream, settings, warm_up) * 0.5 ** (batch.n_rows / half_life)
-        batch = stream_steps.decayed(batch, half_life)
+        batch = steps.decayed(batch, half_life)
         objective = Objective(batch, penalizer, memory + batch.total, settings.frozen)
-        parameters = stream_steps.step(parameters, objective, memory)
+        parameters = steps.step(parameters, objective, memory)
     else:
-        memory = total * stream_steps.remembered_rows(stream.n_rows, n_rows, warm_up) / n_rows
+        memory = total * steps.remembered_rows(stream.n_rows, n_rows, warm_up) / n_rows
         objective = Objective(batch, penalizer, total, settings.frozen)
-        parameters = stream_steps.steps(parameters, objective, memory, warm_up)
+        parameters = steps.several_steps(parameters, objective, memory, warm_up)
     if settings.learns_degrees_of_freedom:
-        parameters = stream_steps.step_degrees_of_freedom(parameters, batch, memory)
+        parameters = steps.step_degrees_of_freedom(parameters, batch, memory)
     faded_total = objective.n if half_life else None
     return parameters, stream._replace(n_rows=n_rows, total=total, faded_total=faded_total)
 
@@ -236,7 +250,7 @@ def _set_aside(
     lines = revision.stacked(batch)
     if window is None:
         memory = _memory(stream, settings, warm_up)
-        window = Window(mixture_of(parameters, None).__getstate__(), memory, lines[:0])
+        window = SetAsideRows(mixture_of(parameters, None).__getstate__(), memory, lines[:0])
     window = window._replace(
         memory=window.memory * 0.5 ** (batch.n_rows / (settings.half_life or math.inf)),
         rows=np.vstack([window.rows, lines[chosen]]),
@@ -255,9 +269,11 @@ def _revise(
     progress: Progress,
 ) -> tuple[Parameters, Stream]:
     """Search with the rows that were set aside, and drop them once that is decided."""
-    window, unlearned, d = stream.window, stream.unlearned, parameters.means.shape[1]
+    window = stream.window
+    unlearned = stream.unlearned
+    d = parameters.means.shape[1]
     assert window and stream.penalizer
-    present = Previous(parameters, Penalizer(**stream.penalizer), searched=True)
+    present = WarmStart(parameters, Penalizer(**stream.penalizer), searched=True)
     n_draws = max(warm_up, min(_MAX_DRAWS * warm_up, _FULL_SEARCH // len(parameters.means)))
     lines = revision.stand_in(window, unlearned, stream.classes, n_draws)
     data = revision.unstacked(lines, context)
@@ -271,7 +287,7 @@ def _revise(
     except (ValueError, OverflowError):  # a component collapsed, but the present model stands
         fit = None
     decisive = _DECISIVE_WITH_NOISE if settings.noise else _DECISIVE
-    if fit is None and len(window.rows) < decisive * settings.kind.rows_needed(d):
+    if fit is None and len(window.rows) < decisive * settings.covariance_type.rows_needed(d):
         retry = window._replace(n_searches=window.n_searches + 1)  # with twice as many rows
         return parameters, stream._replace(window=retry)
     if fit is None:  # pauses grow with the stream, so that outliers cause few searches
@@ -310,9 +326,9 @@ def _memory(stream: Stream, settings: Settings, warm_up: int) -> float:
     """The effective weight of all past rows."""
     n_rows = stream.n_rows
     if not settings.half_life:
-        return stream.total * stream_steps.remembered_rows(n_rows, n_rows, warm_up) / n_rows
+        return stream.total * steps.remembered_rows(n_rows, n_rows, warm_up) / n_rows
     if stream.faded_total is None:
-        return stream.total * stream_steps.remaining_share(n_rows, settings.half_life)
+        return stream.total * steps.remaining_share(n_rows, settings.half_life)
     return stream.faded_total
 
 
@@ -351,9 +367,9 @@ def _is_cheap(settings: Settings, n_rows: int) -> bool:
 
 
 def _warm_up_rows(settings: Settings, d: int) -> int:
-    return max(10 * settings.n_components * (settings.kind.block_size(d) + 1), 500)
+    return max(10 * settings.n_components * (settings.covariance_type.block_size(d) + 1), 500)
 
 
 def _key(settings: Settings) -> tuple:
     prior = settings.prior if isinstance(settings.prior, str) else None
-    return prior, settings.reg_covar, settings.kind.name
+    return prior, settings.reg_covar, settings.covariance_type.name

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.model.frozen import Frozen
-from rgmm.model.manifold import MixtureManifold, Point
-from rgmm.model.parameters import Parameters, log_proportions, log_softmax
+from rgmm.core.frozen import Frozen
+from rgmm.core.manifold import MixtureManifold, Point
+from rgmm.core.parameters import Parameters, log_proportions, log_softmax
 
 
 class Gradient(NamedTuple):
@@ -28,7 +28,10 @@ class Parametrization(abc.ABC):
     def __init__(
         self, manifold: MixtureManifold, origin: Parameters, frozen: Frozen | None
     ) -> None:
-        self.manifold, self.origin, self.frozen, self.kind = manifold, origin, frozen, origin.kind
+        self.manifold = manifold
+        self.origin = origin
+        self.frozen = frozen
+        self.covariance_type = origin.covariance_type
 
     @abc.abstractmethod
     def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
@@ -65,34 +68,45 @@ class Augmented(Parametrization):
     """
 
     def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
-        origin, (F, inverse) = self.origin, self._factorize(point)
+        origin = self.origin
+        F, inverse = self._factorize(point)
         columns = origin.factors @ F[:, :-1]  # [C, √s μ] in the data's units
-        s, means = F[:, -1, -1] ** 2, origin.means + columns[:, :, -1] * inverse[:, -1, -1:]
-        factors, whiteners = columns[:, :, :-1], inverse[:, :-1, :-1] @ origin.whiteners
+        s = F[:, -1, -1] ** 2
+        means = origin.means + columns[:, :, -1] * inverse[:, -1, -1:]
+        factors = columns[:, :, :-1]
+        whiteners = inverse[:, :-1, :-1] @ origin.whiteners
         if origin.density.degrees_of_freedom < np.inf:
-            root_u = self.kind.each(np.sqrt(self._row_weight(s)))
-            factors, whiteners = factors / root_u, whiteners * root_u
+            root_u = self.covariance_type.each(np.sqrt(self._row_weight(s)))
+            factors = factors / root_u
+            whiteners = whiteners * root_u
         return origin.moved_to(log_softmax(point[-1]), means, factors, whiteners), s
 
     def point(self, parameters: Parameters) -> list[np.ndarray]:
         K, d = parameters.means.shape
         F = np.zeros((K, d + 1, d + 1))
-        F[:, :-1, :-1], F[:, :-1, -1] = parameters.factors, parameters.means - self.origin.means
-        F[:, :-1], F[:, -1, -1] = self.origin.whiteners @ F[:, :-1], 1
-        return [self.kind.gram(F).reshape(self.manifold.matrices.shape), _logits(parameters)]
+        F[:, :-1, :-1] = parameters.factors
+        F[:, :-1, -1] = parameters.means - self.origin.means
+        F[:, :-1] = self.origin.whiteners @ F[:, :-1]
+        F[:, -1, -1] = 1
+        return [
+            self.covariance_type.gram(F).reshape(self.manifold.matrices.shape),
+            _logits(parameters),
+        ]
 
     def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
         K, d = self.origin.means.shape
         diagonals = np.ones((d + 1, K))
         if corners is not None:
-            diagonals[:-1], diagonals[-1] = self._row_weight(corners), corners
-        S = self.kind.from_diagonal(diagonals.T)
+            diagonals[:-1] = self._row_weight(corners)
+            diagonals[-1] = corners
+        S = self.covariance_type.from_diagonal(diagonals.T)
         return [S.reshape(self.manifold.matrices.shape), _logits(self.origin)]
 
     def pull_back(
         self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
     ) -> Point:
-        (K, d), nu = gradient.means.shape, self.origin.density.degrees_of_freedom
+        K, d = gradient.means.shape
+        nu = self.origin.density.degrees_of_freedom
         s = 1.0 if corners is None else corners
         u_over_s = 1 / s if nu == np.inf else nu / (1 + (nu - 1) * s)
         G = np.empty((K, d + 1, d + 1), gradient.covariances.dtype)
@@ -100,13 +114,13 @@ class Augmented(Parametrization):
         G[:, -1, :-1] = G[:, :-1, -1] = gradient.means * np.sqrt(u_over_s)[..., None]
         G[:, -1, -1] = (u_over_s - 1) * gradient.corner_terms
         if nu < np.inf:
-            G[:, -1, -1] -= self.kind.trace(gradient.covariances) * u_over_s / nu
+            G[:, -1, -1] -= self.covariance_type.trace(gradient.covariances) * u_over_s / nu
         G *= scale / 2
         return [G.reshape(point[0].shape), scale * gradient.logits[:-1]]
 
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
         matrices, logits = vector
-        lengths = self.kind.each(2 / weights[: len(self.origin.means)])
+        lengths = self.covariance_type.each(2 / weights[: len(self.origin.means)])
         return [(lengths * matrices).reshape(matrices.shape), _precondition_logits(logits, weights)]
 
     def _factorize(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -121,49 +135,65 @@ class Separate(Parametrization):
     """A point is [means, covariances, logits]. Frozen parameters stay as the origin has them."""
 
     def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
-        kind, origin, (F, inverse) = self.kind, self.origin, self._factorize(point)
+        covariance_type = self.covariance_type
+        origin = self.origin
+        F, inverse = self._factorize(point)
         log_weights = log_softmax(point[-1])
         if self.frozen:
             log_weights = log_proportions(self.frozen.hold_weights(np.exp(log_weights), origin))
-        means = origin.means + kind.apply(origin.factors, point[0])
-        factors = kind.product(origin.factors, F)
-        whiteners = kind.product(inverse, origin.whiteners)
+        means = origin.means + covariance_type.apply(origin.factors, point[0])
+        factors = covariance_type.product(origin.factors, F)
+        whiteners = covariance_type.product(inverse, origin.whiteners)
         return origin.moved_to(log_weights, means, factors, whiteners), None
 
     def point(self, parameters: Parameters) -> list[np.ndarray]:
-        kind, whiteners = self.kind, self.origin.whiteners
-        means = kind.apply(whiteners, parameters.means - self.origin.means)
-        matrices = kind.free_entries(kind.gram(kind.product(whiteners, parameters.factors)))
+        covariance_type = self.covariance_type
+        whiteners = self.origin.whiteners
+        means = covariance_type.apply(whiteners, parameters.means - self.origin.means)
+        matrices = covariance_type.free_entries(
+            covariance_type.gram(covariance_type.product(whiteners, parameters.factors))
+        )
         return [means, matrices.reshape(self.manifold.matrices.shape).copy(), _logits(parameters)]
 
     def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
-        kind, origin = self.kind, self.origin
-        identities = kind.free_entries(kind.from_diagonal(np.ones(origin.factors.shape[:2])))
+        covariance_type = self.covariance_type
+        origin = self.origin
+        identities = covariance_type.free_entries(
+            covariance_type.from_diagonal(np.ones(origin.factors.shape[:2]))
+        )
         matrices = identities.reshape(self.manifold.matrices.shape).copy()
         return [np.zeros(origin.means.shape), matrices, _logits(origin)]
 
     def pull_back(
         self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
     ) -> Point:
-        kind, logits = self.kind, scale * gradient.logits
-        means = kind.apply(kind.transpose(self._factorize(point)[1]), scale * gradient.means)
+        covariance_type = self.covariance_type
+        logits = scale * gradient.logits
+        means = covariance_type.apply(
+            covariance_type.transpose(self._factorize(point)[1]), scale * gradient.means
+        )
         matrices = (
-            scale / 2 * self._repeats * kind.free_entries(kind.restrict(gradient.covariances))
+            scale
+            / 2
+            * self._repeats
+            * covariance_type.free_entries(covariance_type.restrict(gradient.covariances))
         )
         if self.frozen:
             means = means * ~self.frozen.means[:, None]
-            matrices = matrices * kind.each(~self.frozen.covariances)
+            matrices = matrices * covariance_type.each(~self.frozen.covariances)
             # The softmax is then among the free weights alone.
             free = self.frozen.free_weights(self.origin)
-            logits, weights = free * logits, free * np.exp(log_softmax(point[-1]))
+            logits = free * logits
+            weights = free * np.exp(log_softmax(point[-1]))
             logits = logits - logits.sum() * (weights / (weights.sum() or 1))
         return [means, matrices.reshape(self.manifold.matrices.shape), logits[:-1]]
 
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
-        (means, matrices, logits), own = vector, weights[: len(self.origin.means)]
-        lengths = self.kind.each(2 / self._repeats / self.kind.pool(own))
+        means, matrices, logits = vector
+        own = weights[: len(self.origin.means)]
+        lengths = self.covariance_type.each(2 / self._repeats / self.covariance_type.pool(own))
         return [
-            self.kind.apply(point[-2], means) / own[:, None],
+            self.covariance_type.apply(point[-2], means) / own[:, None],
             (lengths * matrices).reshape(matrices.shape),
             _precondition_logits(logits, weights),
         ]

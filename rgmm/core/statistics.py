@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.frozen import Frozen
-from rgmm.model.parameters import Parameters, log_proportions
-from rgmm.model.penalizer import Penalizer
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.frozen import Frozen
+from rgmm.core.parameters import Parameters, log_proportions
+from rgmm.core.penalizer import Penalizer
 
 
 class Statistics(NamedTuple):
@@ -29,13 +29,16 @@ class Statistics(NamedTuple):
         Each component counts as `least` rows of its own, so that one without rows stays in place.
         """
         _, counts, scaled_counts, first, second, noise_count = moments
-        kind, scaled_counts = parameters.kind, scaled_counts + least
+        covariance_type = parameters.covariance_type
+        scaled_counts = scaled_counts + least
         shifts = first / scaled_counts[:, None]
-        scatters = second - kind.pooled_outer(first, shifts)
+        scatters = second - covariance_type.pooled_outer(first, shifts)
         own_rows = least * len(counts) / len(scatters)
-        kind.diagonal(scatters)[...] += kind.round_off(second) + own_rows
-        means = parameters.means + kind.apply(parameters.factors, shifts)
-        scatters = kind.congruence(parameters.factors, kind.restrict(scatters))
+        covariance_type.diagonal(scatters)[...] += covariance_type.round_off(second) + own_rows
+        means = parameters.means + covariance_type.apply(parameters.factors, shifts)
+        scatters = covariance_type.congruence(
+            parameters.factors, covariance_type.restrict(scatters)
+        )
         return cls(counts + least, scaled_counts, means, scatters, noise_count)
 
     def take(self, which: np.ndarray) -> "Statistics":
@@ -58,11 +61,12 @@ class Statistics(NamedTuple):
             self.noise_count,
         )
 
-    def merged(self, other: "Statistics", kind: CovarianceType) -> "Statistics":
+    def merged(self, other: "Statistics", covariance_type: CovarianceType) -> "Statistics":
         """The statistics of both sets of rows together, component by component."""
-        scaled_counts, gaps = self.scaled_counts + other.scaled_counts, other.means - self.means
+        scaled_counts = self.scaled_counts + other.scaled_counts
+        gaps = other.means - self.means
         fractions = (other.scaled_counts / np.maximum(scaled_counts, 1e-300))[:, None]
-        between = kind.pooled_outer(self.scaled_counts[:, None] * fractions * gaps, gaps)
+        between = covariance_type.pooled_outer(self.scaled_counts[:, None] * fractions * gaps, gaps)
         # From the heavier side, since an empty component may lie far away.
         means = np.where(
             fractions < 0.5, self.means + fractions * gaps, other.means - (1 - fractions) * gaps
@@ -71,7 +75,7 @@ class Statistics(NamedTuple):
             self.counts + other.counts,
             scaled_counts,
             means,
-            self.scatters + other.scatters + kind.restrict(between),
+            self.scatters + other.scatters + covariance_type.restrict(between),
             self.noise_count + other.noise_count,
         )
 
@@ -83,20 +87,23 @@ def m_step(
 
     `old` gives the covariance type, the density, the noise's box, and any frozen values.
     """
-    kind, kappa, prior_mean = old.kind, penalizer.kappa, penalizer.mean
-    means, scatters = stats.means, stats.scatters + penalizer.scale
+    covariance_type = old.covariance_type
+    kappa = penalizer.kappa
+    prior_mean = penalizer.mean
+    means = stats.means
+    scatters = stats.scatters + penalizer.scale
     if kappa or frozen:
         means = means + (prior_mean - means) * (kappa / (stats.scaled_counts + kappa))[:, None]
         means = np.where(frozen.means[:, None], old.means, means) if frozen else means
         for centre, size in (stats.means, stats.scaled_counts[:, None]), (prior_mean, kappa):
-            scatters += kind.pooled_outer(size * (centre - means), centre - means)
-    counts = kind.pool(stats.counts)
-    kind.diagonal(scatters)[...] += counts[:, None] * penalizer.added_variances
-    covariances = kind.restrict(scatters) / kind.each(counts + penalizer.rho)
-    factors, whiteners = kind.factorize(kind.inflate(covariances))
+            scatters += covariance_type.pooled_outer(size * (centre - means), centre - means)
+    counts = covariance_type.pool(stats.counts)
+    covariance_type.diagonal(scatters)[...] += counts[:, None] * penalizer.added_variances
+    covariances = covariance_type.restrict(scatters) / covariance_type.each(counts + penalizer.rho)
+    factors, whiteners = covariance_type.factorize(covariance_type.add_round_off(covariances))
     weights = old.and_noise(stats.counts, stats.noise_count) + penalizer.all_zetas(old)
     if frozen:
-        held = kind.each(frozen.covariances)
+        held = covariance_type.each(frozen.covariances)
         factors = np.where(held, old.factors, factors)
         whiteners = np.where(held, old.whiteners, whiteners)
         weights = frozen.hold_weights(weights, old)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.densities import GAUSSIAN, Density
 from rgmm.data.scales import Scales
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.densities import GAUSSIAN, Density
 
 _LEAST_WEIGHT = 1e-300  # so that every logarithm is finite
 _ZERO = np.zeros(1)
@@ -24,7 +24,7 @@ class Noise(NamedTuple):
 class Parameters(NamedTuple):
     """Weights, means and covariances C Cᵀ, in the units of the data."""
 
-    kind: CovarianceType
+    covariance_type: CovarianceType
     log_weights: np.ndarray  # (K,)
     means: np.ndarray  # (K, d)
     factors: np.ndarray  # C, as the type's stack
@@ -33,13 +33,15 @@ class Parameters(NamedTuple):
     noise: Noise | None = None
 
     @classmethod
-    def standard(cls, kind: CovarianceType, n_components: int, scales: Scales) -> "Parameters":
+    def standard(
+        cls, covariance_type: CovarianceType, n_components: int, scales: Scales
+    ) -> "Parameters":
         """Equal Gaussians at the data's centre, with the columns' widths."""
-        factor = kind.from_diagonal(np.sqrt(kind.restrict(scales.widths**2)))
-        factors = factor[None].repeat(kind.n_covariances(n_components), axis=0)
+        factor = covariance_type.from_diagonal(np.sqrt(covariance_type.restrict(scales.widths**2)))
+        factors = factor[None].repeat(covariance_type.n_covariances(n_components), axis=0)
         means = scales.centre[None].repeat(n_components, axis=0)
         log_weights = np.full(n_components, -math.log(n_components))
-        return cls(kind, log_weights, means, factors, kind.invert(factors))
+        return cls(covariance_type, log_weights, means, factors, covariance_type.invert(factors))
 
     @property
     def weights(self) -> np.ndarray:
@@ -47,7 +49,7 @@ class Parameters(NamedTuple):
 
     @property
     def covariances(self) -> np.ndarray:
-        return self.kind.inflate(self.kind.gram(self.factors))
+        return self.covariance_type.add_round_off(self.covariance_type.gram(self.factors))
 
     @property
     def is_plain(self) -> bool:
@@ -57,11 +59,11 @@ class Parameters(NamedTuple):
     @property
     def log_peaks(self) -> np.ndarray:
         """log α − ½ log det Σ: each weighted log-density at its mean, less a constant."""
-        return self.log_weights + self.kind.log_determinant(self.whiteners)
+        return self.log_weights + self.covariance_type.log_determinant(self.whiteners)
 
     @property
     def row_work(self) -> int:
-        return self.kind.row_work(*self.means.shape)
+        return self.covariance_type.row_work(*self.means.shape)
 
     @property
     def all_log_weights(self) -> np.ndarray:
@@ -82,10 +84,14 @@ class Parameters(NamedTuple):
         whiteners: np.ndarray,
     ) -> "Parameters":
         """Other values, with the same covariance type, density and box of noise."""
-        log_weights, noise = all_log_weights, self.noise
+        log_weights = all_log_weights
+        noise = self.noise
         if noise is not None:
-            log_weights, noise = log_weights[:-1], Noise(log_weights[-1], noise.low, noise.high)
-        return Parameters(self.kind, log_weights, means, factors, whiteners, self.density, noise)
+            noise = Noise(log_weights[-1], noise.low, noise.high)
+            log_weights = log_weights[:-1]
+        return Parameters(
+            self.covariance_type, log_weights, means, factors, whiteners, self.density, noise
+        )
 
     def with_log_weights(self, all_log_weights: np.ndarray) -> "Parameters":
         return self.moved_to(all_log_weights, self.means, self.factors, self.whiteners)
@@ -95,11 +101,12 @@ class Parameters(NamedTuple):
         return self.with_log_weights(log_proportions(all_weights))
 
     def with_factors(self, factors: np.ndarray) -> "Parameters":
-        return self._replace(factors=factors, whiteners=self.kind.invert(factors))
+        return self._replace(factors=factors, whiteners=self.covariance_type.invert(factors))
 
     def with_density(self, density: Density, size: float = 1.0) -> "Parameters":
         """The same with another density, and with each factor multiplied by `size`."""
-        factors, whiteners = self.factors * size, self.whiteners / size
+        factors = self.factors * size
+        whiteners = self.whiteners / size
         return self._replace(density=density, factors=factors, whiteners=whiteners)
 
     def with_noise(self, noise: Noise | None) -> "Parameters":
@@ -117,10 +124,14 @@ class Parameters(NamedTuple):
             whiteners=np.concatenate((self.whiteners, other.whiteners)),
         )
 
-    def as_type(self, kind: CovarianceType) -> "Parameters":
+    def as_type(self, covariance_type: CovarianceType) -> "Parameters":
         """The same mixture, with a shared covariance repeated or with equal ones shared."""
-        kept = np.arange(kind.n_covariances(len(self.means))) % len(self.factors)
-        return self._replace(kind=kind, factors=self.factors[kept], whiteners=self.whiteners[kept])
+        kept = np.arange(covariance_type.n_covariances(len(self.means))) % len(self.factors)
+        return self._replace(
+            covariance_type=covariance_type,
+            factors=self.factors[kept],
+            whiteners=self.whiteners[kept],
+        )
 
 
 def log_proportions(weights: np.ndarray) -> np.ndarray:

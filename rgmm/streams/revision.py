@@ -13,19 +13,19 @@ import numpy as np
 from scipy.special import chdtri
 
 from rgmm import kernels
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.densities import GAUSSIAN, StudentT
+from rgmm.core.frozen import count_parameters
+from rgmm.core.parameters import Parameters
+from rgmm.core.penalizer import Penalizer
 from rgmm.data import Data, LocalData
-from rgmm.data.base import Context, joined
 from rgmm.data.scales import Scales
-from rgmm.fitting.fit import Fit, Fitter, Previous
+from rgmm.data.source import Context, joined
+from rgmm.fitting.fit import Fit, Fitter, WarmStart
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
 from rgmm.mixture import Mixture
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.densities import GAUSSIAN, StudentT
-from rgmm.model.frozen import count_parameters
-from rgmm.model.parameters import Parameters
-from rgmm.model.penalizer import Penalizer
 from rgmm.model.scoring import mean_log_density
 
 _FAR = 1e-5  # the chance that a Gaussian's own row counts as far from it
@@ -35,20 +35,20 @@ _LIGHT_TAILS = StudentT(100.0)
 _MIN_GAIN = 10.0  # in nats, beyond BIC's charge, since a search returns the best of many tries
 
 
-class Unlearned(NamedTuple):
+class UnseenColumns(NamedTuple):
     """What the last search saw of each column, if some were absent, rare or constant."""
 
     n_values: np.ndarray  # (d,); 0 for a constant column
     constants: np.ndarray  # (d,); NaN for a column that is not constant
 
     @classmethod
-    def of(cls, data: Data, scales: Scales) -> "Unlearned | None":
+    def of(cls, data: Data, scales: Scales) -> "UnseenColumns | None":
         constant = scales.tied == 1
         n_values = np.where(constant, 0, scales.observed * data.n_counted)
         n_values[scales.observed == 1] *= _MIN_VALUES  # no row lacked these
         return cls(n_values, np.where(constant, scales.centre, np.nan)).unless_learned()
 
-    def unless_learned(self) -> "Unlearned | None":
+    def unless_learned(self) -> "UnseenColumns | None":
         return self if self.mask.any() else None
 
     @property
@@ -59,15 +59,15 @@ class Unlearned(NamedTuple):
         """A mask (n, d) of the values that say something new about such a column."""
         return self.mask & ~np.isnan(rows) & (rows != self.constants)
 
-    def after(self, rows: np.ndarray) -> "Unlearned | None":
+    def after(self, rows: np.ndarray) -> "UnseenColumns | None":
         """The same, once a search has seen these rows."""
         counts = self.new_values(rows).sum(axis=0)
         varied = (counts > 0) & ~np.isnan(self.constants)
         n_values = np.where(varied, _MIN_VALUES, np.maximum(self.n_values, counts))
-        return Unlearned(n_values, np.where(varied, np.nan, self.constants)).unless_learned()
+        return UnseenColumns(n_values, np.where(varied, np.nan, self.constants)).unless_learned()
 
 
-class Window(NamedTuple):
+class SetAsideRows(NamedTuple):
     """The stretch of a stream since the first row that was set aside."""
 
     model: dict[str, Any]  # the arguments of the `Mixture` from before that row
@@ -77,9 +77,13 @@ class Window(NamedTuple):
     total: float = 0.0  # their weight
     n_searches: int = 0  # that found nothing better
 
-    def is_ready(self, kind: CovarianceType, enough: int, unlearned: Unlearned | None) -> bool:
+    def is_ready(
+        self, covariance_type: CovarianceType, enough: int, unlearned: UnseenColumns | None
+    ) -> bool:
         """Whether to search now. A column is learned anew only from twice as many values."""
-        needed = (kind.rows_needed(self.rows.shape[1] - 2) + _SPARE_ROWS) * 2**self.n_searches
+        needed = (
+            covariance_type.rows_needed(self.rows.shape[1] - 2) + _SPARE_ROWS
+        ) * 2**self.n_searches
         if unlearned:
             arrived = unlearned.new_values(self.rows[:, :-2]).any(axis=0)
             needed = max(needed, 2 * unlearned.n_values[arrived].max(initial=0))
@@ -100,9 +104,10 @@ def unstacked(lines: np.ndarray, context: Context) -> LocalData:
 
 def are_far(data: LocalData, parameters: Parameters) -> np.ndarray:
     """A mask of the rows at a large Mahalanobis distance from every component."""
-    log_determinants = parameters.kind.log_determinant(parameters.whiteners)
+    log_determinants = parameters.covariance_type.log_determinant(parameters.whiteners)
     level = parameters._replace(density=GAUSSIAN, noise=None)
-    rows, d = data.rows, data.n_features
+    rows = data.rows
+    d = data.n_features
     if np.isnan(rows).any():  # a conditional mean adds nothing to the distance
         rows = kernels.score(rows, level, "impute")
     level = level._replace(log_weights=np.zeros(len(level.means)) - log_determinants)
@@ -111,10 +116,11 @@ def are_far(data: LocalData, parameters: Parameters) -> np.ndarray:
 
 
 def stand_in(
-    window: Window, unlearned: Unlearned | None, classes: tuple[int, ...], max_draws: int
+    window: SetAsideRows, unlearned: UnseenColumns | None, classes: tuple[int, ...], max_draws: int
 ) -> np.ndarray:
     """The rows set aside, and draws from the window's model for all other rows that count."""
-    model, aside = Mixture(**window.model), window.rows
+    model = Mixture(**window.model)
+    aside = window.rows
     others = max(window.total - aside[:, -2].sum(), 0.0)
     weight = others + window.memory
     size = int(np.clip(weight * window.n_rows / window.total, 1, max_draws))
@@ -128,7 +134,8 @@ def stand_in(
     # Each component with a known class keeps a labelled row, however rare that class is for now.
     named = [label for label in classes if label < model.n_components]
     absent = np.setdiff1d(named, np.append(components, aside[:, -1])).astype(int)
-    rows, components = np.vstack([rows, model.means[absent]]), np.append(components, absent)
+    rows = np.vstack([rows, model.means[absent]])
+    components = np.append(components, absent)
     labels = np.where(np.isin(components, named), components, -1)
     return np.vstack([aside, np.column_stack([rows, np.full(len(rows), weight / size), labels])])
 
@@ -136,7 +143,7 @@ def stand_in(
 def better_fit(
     settings: Settings,
     data: LocalData,
-    present: Previous,
+    present: WarmStart,
     new_columns: np.ndarray,
     progress: Progress,
 ) -> Fit | None:
@@ -151,7 +158,8 @@ def better_fit(
     margin = (_MIN_GAIN + n_parameters / n_components * math.log(data.size) / 2) / data.size
     if settings.learns_degrees_of_freedom:  # a search with heavy tails overlooks a small group
         settings = replace(settings, density=_LIGHT_TAILS)
-    best, score = None, -math.inf
+    best = None
+    score = -math.inf
     for size in range(n_components, min(n_components + 1, settings.n_components) + 1):
         fixed = replace(settings, n_components=size, choose_k=False)
         fitter = Fitter(fixed, data, progress, partial=True)
@@ -159,13 +167,15 @@ def better_fit(
             fit = fitter.run(present)
             # Any fit gains up to about a nat for each parameter on the rows that it has seen.
             gain = fit.score - mean_log_density(parameters, data) - n_parameters / data.size
-            best, score = fit if gain > margin else None, fit.score
+            best = fit if gain > margin else None
+            score = fit.score
         start = fitter.searched_start(parameters)
         prior = start.penalizer if settings.automatic_prior else None
         prior = _with_rounding(prior, penalizer, new_columns) if prior else fitter.penalizer(size)
-        fit = fitter.run(Previous(start.parameters, prior, searched=True))
+        fit = fitter.run(WarmStart(start.parameters, prior, searched=True))
         if fit.score > score + margin:
-            best, score = fit, fit.score
+            best = fit
+            score = fit.score
     return best
 
 

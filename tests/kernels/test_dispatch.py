@@ -4,20 +4,20 @@ import warnings
 
 import pytest
 
-from rgmm.kernels import active_kernel, selection, warn_if_uncompiled
+from rgmm.kernels import active_kernel, dispatch, warn_if_uncompiled
 
 
 @pytest.fixture
 def uncompiled(monkeypatch):
     monkeypatch.delenv("RGMM_KERNEL", raising=False)
-    monkeypatch.setattr(selection, "extension", None)
-    monkeypatch.setattr(selection, "AVAILABLE", ("numpy",))
-    selection._warn_once.cache_clear()
+    monkeypatch.setattr(dispatch, "extension", None)
+    monkeypatch.setattr(dispatch, "AVAILABLE", ("numpy",))
+    dispatch._warn_once.cache_clear()
 
 
 def test_the_environment_names_the_kernel(monkeypatch):
-    best = selection.AVAILABLE[0]
-    for asked, found in [("", best), ("numba", best), *((x, x) for x in selection.AVAILABLE)]:
+    best = dispatch.AVAILABLE[0]
+    for asked, found in [("", best), ("numba", best), *((x, x) for x in dispatch.AVAILABLE)]:
         monkeypatch.setenv("RGMM_KERNEL", asked)
         assert active_kernel() == found
     monkeypatch.setenv("RGMM_KERNEL", "cuda")
@@ -29,7 +29,7 @@ def test_a_kernel_that_cannot_run_is_refused(monkeypatch, uncompiled):
     monkeypatch.setenv("RGMM_KERNEL", "avx512")
     with pytest.raises(RuntimeError, match="no kernel was compiled"):
         active_kernel()
-    monkeypatch.setattr(selection, "extension", object())
+    monkeypatch.setattr(dispatch, "extension", object())
     with pytest.raises(RuntimeError, match="this processor lacks"):
         active_kernel()
 

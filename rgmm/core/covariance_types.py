@@ -6,8 +6,8 @@ A type holds its covariances as a *stack*: of shape (K, d, d) for "full", (1, d,
 
 import numpy as np
 
+from rgmm.core.matrices import DiagonalMatrices, Matrices
 from rgmm.kernels import row_work
-from rgmm.model.matrices import DiagonalMatrices, Matrices
 from rgmm.support.options import check_choice
 
 _STACKS_HELD = 64  # L-BFGS's 20, plus points, factors, caches and sums
@@ -81,11 +81,14 @@ class CovarianceType(Matrices):
 
 
 class Full(CovarianceType):
-    name, augmented = "full", True
+    name = "full"
+    augmented = True
 
 
 class Tied(CovarianceType):
-    name, shares_shape, shared = "tied", True, True
+    name = "tied"
+    shares_shape = True
+    shared = True
 
     @property
     def unshared(self) -> CovarianceType:
@@ -118,7 +121,8 @@ class Diag(DiagonalMatrices, CovarianceType):
 
 
 class Spherical(DiagonalMatrices, CovarianceType):
-    name, shares_shape = "spherical", True
+    name = "spherical"
+    shares_shape = True
 
     def shape(self, n_components: int, d: int) -> tuple[int, ...]:
         return (n_components,)
@@ -140,8 +144,11 @@ class Spherical(DiagonalMatrices, CovarianceType):
         return 1
 
 
-FULL, DIAG = Full(), Diag()
-_TYPES = {kind.name: kind for kind in (FULL, Tied(), DIAG, Spherical())}
+FULL = Full()
+DIAG = Diag()
+_TYPES = {
+    covariance_type.name: covariance_type for covariance_type in (FULL, Tied(), DIAG, Spherical())
+}
 
 
 def covariance_type_named(name: object) -> CovarianceType:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from pymanopt.manifolds import Euclidean, Product
 
-from rgmm.model.positive_definite import AffineInvariant
+from rgmm.core.positive_definite import AffineInvariant
 from rgmm.optimizers.types import Coordinates, Manifold, TangentVector
 from rgmm.support.options import check_unmasked
 
@@ -93,7 +93,8 @@ class MixtureManifold(Product):
         self, point: Point, tangent_vector_a: Point, tangent_vector_b: Point
     ) -> float:
         # Product's general dispatch would cost more than the arithmetic.
-        a, b = self.to_coordinates(point, tangent_vector_a), tangent_vector_b
+        a = self.to_coordinates(point, tangent_vector_a)
+        b = tangent_vector_b
         return float(a.dot(a if b is tangent_vector_a else self.to_coordinates(point, b)))
 
     def euclidean_retraction(self, point: Point, tangent_vector: Point) -> Point:
@@ -120,7 +121,9 @@ class _Geodesic:
     def __init__(
         self, manifold: MixtureManifold, point: Point, whitened: Point, tolerance: float
     ) -> None:
-        self._manifold, self._ops, self._origin = manifold, manifold.matrices.ops, point
+        self._manifold = manifold
+        self._ops = manifold.matrices.ops
+        self._origin = point
         *self._means, matrices, self._logits = whitened
         self._matrices = self._ops.symmetrize(matrices)
         self._factor = manifold.matrices.factorize(point[-2])[0]
@@ -143,7 +146,8 @@ class _Geodesic:
         return [*self._means, self._ops.congruence(self._root(step), self._matrices), self._logits]
 
     def velocity_coordinates(self, step: float, point: Point) -> Coordinates:
-        ops, inverse = self._ops, self._manifold.matrices.factorize(point[-2])[1]
+        ops = self._ops
+        inverse = self._manifold.matrices.factorize(point[-2])[1]
         rotation = ops.product(inverse, self._root(step))  # between two square roots of one matrix
         matrices = ops.congruence(rotation, self._matrices)
         return self._manifold.flatten([*self._means, matrices, self._logits])

@@ -16,7 +16,8 @@ try:
 
     AVAILABLE: tuple[str, ...] = (*extension.instruction_sets(), "numpy")  # the best comes first
 except ImportError:
-    extension, AVAILABLE = None, ("numpy",)  # type: ignore[assignment]
+    extension = None  # type: ignore[assignment]
+    AVAILABLE = ("numpy",)
 
 
 def active_kernel() -> str:

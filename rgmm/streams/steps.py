@@ -6,17 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import polygamma
 
+from rgmm.core.densities import StudentT
+from rgmm.core.parameters import Parameters
+from rgmm.core.statistics import Statistics, m_step
 from rgmm.data import Data
 from rgmm.fitting.degrees_of_freedom import LEAST, MOST
 from rgmm.fitting.local_fit import checked
-from rgmm.model.densities import StudentT
 from rgmm.model.noise import bounding_box
-from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density
-from rgmm.model.statistics import Statistics, m_step
 from rgmm.problem import Objective, evaluate
 
-_MAX_STEPS, _MAX_FADING_STEPS = 8, 64  # in one batch
+_MAX_STEPS = 8  # in one batch
+_MAX_FADING_STEPS = 64  # the same under a half-life
 _MEMORY_GROWTH = 0.6  # steps then shrink as t^-0.6; at 1/t, early errors would fade too slowly
 _FORGOTTEN = 40  # half-lives, after which a row has 1e-12 of its weight
 _UNTHINNED = 2  # half-lives
@@ -35,16 +36,20 @@ def step(parameters: Parameters, objective: Objective, memory: float) -> Paramet
     # The batch stands for the whole stream, which gives the prior its true share.
     at = checked(evaluate(objective._replace(data=batch.standing_for(n)), parameters))
     past = _expected_statistics(parameters, n * memory / batch.total, penalizer.added_variances)
-    stats = Statistics.of(parameters, at.moments, 1e-12 * n).merged(past, parameters.kind)
+    stats = Statistics.of(parameters, at.moments, 1e-12 * n).merged(
+        past, parameters.covariance_type
+    )
     return m_step(stats, penalizer, parameters, frozen)
 
 
 def _expected_statistics(parameters: Parameters, n: float, added: np.ndarray) -> Statistics:
     """Those of n rows whose M-step, which adds these variances, gives these parameters."""
-    kind, counts, noise = parameters.kind, n * parameters.weights, parameters.noise
+    covariance_type = parameters.covariance_type
+    counts = n * parameters.weights
+    noise = parameters.noise
     covariances = parameters.covariances
-    kind.diagonal(covariances)[...] -= added
-    scatters = kind.each(kind.pool(counts)) * covariances
+    covariance_type.diagonal(covariances)[...] -= added
+    scatters = covariance_type.each(covariance_type.pool(counts)) * covariances
     noise_count = n * math.exp(noise.log_weight) if noise else 0.0
     return Statistics(counts, counts, parameters.means, scatters, noise_count)
 
@@ -54,7 +59,9 @@ def remembered_rows(n_before: int, n_rows: int, unit: int) -> float:
     return min(n_before, unit * (n_rows / unit) ** _MEMORY_GROWTH)
 
 
-def steps(parameters: Parameters, objective: Objective, memory: float, unit: int) -> Parameters:
+def several_steps(
+    parameters: Parameters, objective: Objective, memory: float, unit: int
+) -> Parameters:
     """One step, or several on a large batch. `unit` rows are enough for one."""
     batch = objective.data
     n_steps = min(max(batch.n_counted // (2 * unit), 1), _MAX_STEPS)
@@ -71,7 +78,8 @@ def step_degrees_of_freedom(parameters: Parameters, batch: Data, memory: float) 
         mean_log_density(parameters._replace(density=StudentT(1 / (tails + change))), batch)
         for change in (-1e-5, 1e-5)
     )
-    nu, d = 1 / tails, batch.n_features
+    nu = 1 / tails
+    d = batch.n_features
     # The information about ν is from Lange, Little and Taylor (1989), appendix B.
     information = (polygamma(1, nu / 2) - polygamma(1, (nu + d) / 2)) / 4
     information -= d * (nu + d + 4) / (2 * nu * (nu + d) * (nu + d + 2))
@@ -107,7 +115,8 @@ def decayed(batch: Data, half_life: float, *, thinned: bool = False) -> Data:
     if thinned:
         chances = np.exp2(np.minimum((indices - last) / half_life + _UNTHINNED, 0))
         kept = np.random.default_rng(0).random(len(indices)) < chances
-        indices, weights = indices[kept], (weights / chances)[kept]
+        indices = indices[kept]
+        weights = (weights / chances)[kept]
     if batch.weights is not None:
         weights *= batch.weights[indices]
     return batch.take(indices, weights, batch.scale)

@@ -14,29 +14,29 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rgmm.core.covariance_types import covariance_type_named
+from rgmm.core.frozen import Frozen, count_parameters
+from rgmm.core.parameters import Parameters
 from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
 from rgmm.data.columns import allows_missing
-from rgmm.fitting import attributes, streaming
-from rgmm.fitting.attributes import COVARIANCES, PRECISIONS_CHOLESKY, Reading
+from rgmm.fitting import attributes
+from rgmm.fitting.attributes import COVARIANCES, PRECISIONS_CHOLESKY, AttributeSnapshot
 from rgmm.fitting.diagnostics import about_bound, diagnose
-from rgmm.fitting.fit import Fitter, Previous, estimator_generator, numerics
-from rgmm.fitting.initial_parameters import restore_frozen
+from rgmm.fitting.fit import Fitter, WarmStart, estimator_generator, numerics
+from rgmm.fitting.given import restore_frozen
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
-from rgmm.fitting.streaming import Stream
 from rgmm.mixture import Mixture, fitted_arrays, mixture_of, parameters_of
-from rgmm.model.covariance_types import covariance_type_named
-from rgmm.model.frozen import Frozen, count_parameters
-from rgmm.model.parameters import Parameters
 from rgmm.model.scoring import mean_log_density, score_table
 from rgmm.model.training import check_model_size, check_row_count, training_data
 from rgmm.prior import Prior
+from rgmm.streams.stream import Stream, migrated
 from rgmm.support.options import RandomState
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-_UNREAD = Reading({}, PRECISIONS_CHOLESKY)  # for a model that was assembled by hand
+_UNREAD = AttributeSnapshot({}, PRECISIONS_CHOLESKY)  # for a model that was assembled by hand
 _PICKLE_VERSION = 3
 _ADDED_ARGUMENTS = {
     "max_components": 50, "missing": "raise", "frozen": None, "half_life": None, "progress": False,
@@ -107,7 +107,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
     @property
     def mixture_(self) -> Mixture:
         """Built from the fitted attributes, so that it follows any edit of them."""
-        own, parameters = vars(self), self._parameters()
+        own = vars(self)
+        parameters = self._parameters()
         exact = own[COVARIANCES] if self._reading.source == COVARIANCES else None
         return mixture_of(parameters, own.get("feature_names_in_"), exact)
 
@@ -171,7 +172,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
             fitter = Fitter(settings, data, progress)
             fit = fitter.run(self._previous(settings, data) if self._is_warm() else None)
             cautions = list(diagnose(settings, fit, data, fitter.scales))
-        costs, stream = fit.solution.costs, Stream.after(settings, data, fitter.scales, fit)
+        costs = fit.solution.costs
+        stream = Stream.after(settings, data, fitter.scales, fit)
         report = {
             "converged_": fit.solution.converged,
             "n_iter_": fit.solution.n_iter,
@@ -194,7 +196,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
         for a start, and then dropped. So are later rows that the model does not explain, to search
         again. After `fit`, the stream continues from the fitted model.
         """
-        settings, before = Settings.checked(self, labelled=labels is not None), None
+        settings = Settings.checked(self, labelled=labels is not None)
+        before = None
         if started := self.__sklearn_is_fitted__():
             self._size_to_keep(settings)
             before = self._parameters()
@@ -251,7 +254,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         return training_data(
             self._table(X)[0] if continued else as_table(X, missing=settings.missing),
             Columns(column_names(X), settings.missing),
-            settings.kind,
+            settings.covariance_type,
             settings.n_components,
             settings.n_jobs,
             sample_weight,
@@ -261,13 +264,14 @@ class BaseMixture(DensityMixin, BaseEstimator):
             option="max_components" if settings.choose_k else "n_components",
         )
 
-    def _previous(self, settings: Settings, data: Data) -> Previous:
-        stream, parameters = self._remembered(), self._parameters()
+    def _previous(self, settings: Settings, data: Data) -> WarmStart:
+        stream = self._remembered()
+        parameters = self._parameters()
         penalizer = stream.kept_penalizer(settings, parameters)
         same_size = stream.n_rows == data.n_counted
         if not (same_size and stream.fingerprint == mean_log_density(parameters, data)):
             penalizer = None
-        return Previous(parameters, penalizer, stream.searched)
+        return WarmStart(parameters, penalizer, stream.searched)
 
     def _state(
         self,
@@ -290,10 +294,10 @@ class BaseMixture(DensityMixin, BaseEstimator):
         if X is not None:
             state.pop("feature_names_in_", None)
             state.update(_named_attributes(X))
-        reading = Reading.of(state, COVARIANCES, settings.kind.name)
+        reading = AttributeSnapshot.of(state, COVARIANCES, settings.covariance_type.name)
         if not settings.frozen:  # the arrays are exactly the mixture's
             reading = reading._replace(parameters=parameters_of(mixture))
-        reading = reading.with_parameters(state, settings.kind)
+        reading = reading.with_parameters(state, settings.covariance_type)
         return {**state, "_reading": reading, "_stream": stream.to_dict()}
 
     def _parameters(self) -> Parameters:
@@ -309,10 +313,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _table(self, X: TableLike) -> tuple[Table, Columns, Parameters]:
         parameters = self._parameters()
-        columns, d = (
-            Columns(column_names(X), allows_missing(self.missing)),
-            parameters.means.shape[1],
-        )
+        columns = Columns(column_names(X), allows_missing(self.missing))
+        d = parameters.means.shape[1]
         table = as_table(X, missing=columns.missing)
         # Checking names would take most of one row's time.
         if hasattr(X, "columns") or "feature_names_in_" in vars(self):
@@ -384,7 +386,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _n_parameters(self) -> int:
         parameters = self._parameters()
-        frozen = Frozen.checked(self.frozen, parameters.kind, len(parameters.means))
+        frozen = Frozen.checked(self.frozen, parameters.covariance_type, len(parameters.means))
         learned = isinstance(getattr(self, "degrees_of_freedom", None), str)
         return count_parameters(parameters, frozen) + learned
 
@@ -422,10 +424,11 @@ class BaseMixture(DensityMixin, BaseEstimator):
             )
         state = {**_ADDED_ARGUMENTS, **state} if version < _PICKLE_VERSION else state
         if "_stream" in state:
-            state["_stream"] = streaming.migrated(state["_stream"], version)
+            state["_stream"] = migrated(state["_stream"], version)
         if "_source" in state or (version == 1 and COVARIANCES in state):
-            source, type_name = state.pop("_source", COVARIANCES), state.pop("_fitted_type", None)
-            reading = Reading.of(state, source, type_name)
+            source = state.pop("_source", COVARIANCES)
+            type_name = state.pop("_fitted_type", None)
+            reading = AttributeSnapshot.of(state, source, type_name)
             if version < 3 and (settings := state.get("_stream", {}).get("settings")):
                 reading = reading._replace(type_name=settings[2])
             state["_reading"] = reading
@@ -440,7 +443,9 @@ def fit_quietly(
     Catching warnings would not be thread-safe.
     """
     settings = Settings.checked(model)
-    check_model_size(settings.kind, settings.n_components, data.n_features, "the candidates")
+    check_model_size(
+        settings.covariance_type, settings.n_components, data.n_features, "the candidates"
+    )
     check_row_count(data, settings.n_components)
     model.__dict__, cautions = model._fitted(settings, X, data, watch)  # noqa: SLF001
     for caution in cautions:

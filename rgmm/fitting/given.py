@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rgmm import kernels
+from rgmm.core.parameters import Noise, Parameters
 from rgmm.data import Data, LocalData
 from rgmm.fitting.settings import Settings
 from rgmm.model import checks
-from rgmm.model.parameters import Noise, Parameters
 from rgmm.search.labels import labelled_examples
 from rgmm.search.matching import match
 from rgmm.search.search import Search
@@ -29,7 +29,7 @@ def given_starts(settings: Settings, search: Search) -> Iterator[Parameters]:
     yield (start := start if factors is None else start.with_factors(factors))
     frozen = settings.frozen
     if frozen and weights is None:
-        known = frozen.means | (frozen.covariances & (not settings.kind.shared))
+        known = frozen.means | (frozen.covariances & (not settings.covariance_type.shared))
         if known.any():
             # Free components also start light, or they miss a small signal on a known background.
             weights = np.where(known, 1 / known.sum(), _SIGNAL_WEIGHT / max((~known).sum(), 1))
@@ -38,7 +38,9 @@ def given_starts(settings: Settings, search: Search) -> Iterator[Parameters]:
 
 def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None]:
     """The checked weights (with that of any noise), means and factors; `None` if not given."""
-    (weights, means, precisions), kind, sizes = settings.initial, settings.kind, like.means.shape
+    weights, means, precisions = settings.initial
+    covariance_type = settings.covariance_type
+    sizes = like.means.shape
     parts: list[np.ndarray | None] = [None] * 3
     if weights is not None:
         typed = checks.check_parameter("weights_init", weights, sizes[:1])
@@ -57,8 +59,8 @@ def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None
     if means is not None:
         parts[1] = checks.check_parameter("means_init", means, sizes)
     if precisions is not None:
-        stack = checks.check_matrices("precisions_init", precisions, kind, sizes)[0]
-        parts[2] = checks.factors_of_inverses(kind, stack)
+        stack = checks.check_matrices("precisions_init", precisions, covariance_type, sizes)[0]
+        parts[2] = checks.factors_of_inverses(covariance_type, stack)
     return parts
 
 
@@ -68,17 +70,19 @@ def _clusters(settings: Settings, search: Search) -> Parameters:
         return search.run().parameters
     if not settings.frozen:
         return search.single().parameters
-    found, kind = search.run().parameters, settings.kind
+    found = search.run().parameters
+    covariance_type = settings.covariance_type
     weights, _, factors = _given_parts(settings, found)
-    if factors is not None and np.ptp(wanted := kind.log_determinant(factors)) > 0:
-        sizes = kind.log_determinant(found.factors)
+    if factors is not None and np.ptp(wanted := covariance_type.log_determinant(factors)) > 0:
+        sizes = covariance_type.log_determinant(found.factors)
     elif weights is not None:
-        wanted, sizes = weights[: len(found.means)], found.weights
+        wanted = weights[: len(found.means)]
+        sizes = found.weights
     else:
         return found
     order = np.argsort(sizes)[np.argsort(np.argsort(wanted))]
     found = found._replace(log_weights=found.log_weights[order], means=found.means[order])
-    return found if kind.shared else found.with_factors(found.factors[order])
+    return found if covariance_type.shared else found.with_factors(found.factors[order])
 
 
 def continued(old: Parameters, settings: Settings, noise: Noise | None) -> Parameters:
@@ -97,32 +101,39 @@ def continued(old: Parameters, settings: Settings, noise: Noise | None) -> Param
     if means is not None:
         old = old._replace(means=np.where(frozen.means[:, None], means, old.means))
     if factors is not None:
-        old = old.with_factors(np.where(old.kind.each(frozen.covariances), factors, old.factors))
+        old = old.with_factors(
+            np.where(old.covariance_type.each(frozen.covariances), factors, old.factors)
+        )
     return old
 
 
 def restore_frozen(arrays: dict[str, np.ndarray], settings: Settings) -> None:
     """Take the round-off out of the frozen parameters among the fitted arrays."""
-    kind, initial, sizes = settings.kind, settings.initial, arrays["means_"].shape
+    covariance_type = settings.covariance_type
+    initial = settings.initial
+    sizes = arrays["means_"].shape
     if not (frozen := settings.frozen):
         return
     for name in "weights", "means":
         if (mask := getattr(frozen, name)).any():
             arrays[f"{name}_"][mask] = checks.check_parameter(name, getattr(initial, name))[mask]
     if frozen.covariances.any():
-        precisions = checks.check_stack("precisions_init", initial.precisions, kind, sizes)
-        covariances = np.linalg.inv(precisions) if kind.dense else 1 / precisions
+        precisions = checks.check_stack(
+            "precisions_init", initial.precisions, covariance_type, sizes
+        )
+        covariances = np.linalg.inv(precisions) if covariance_type.dense else 1 / precisions
         for name, values in ("precisions_", precisions), ("covariances_", covariances):
-            stack = kind.stack(arrays[name], sizes[1])
+            stack = covariance_type.stack(arrays[name], sizes[1])
             stack[frozen.covariances] = values[frozen.covariances]
-            arrays[name] = kind.unstack(stack).copy()
+            arrays[name] = covariance_type.unstack(stack).copy()
 
 
 def contradicts_labels(previous: Parameters, data: Data) -> bool:
     """Whether the known classes would sit better in other components than their own."""
     if (examples := labelled_examples(data, _TESTED_LABELS)) is None:
         return False
-    found, labels = examples.top_two(previous)[0], examples.weighted_block().labels
+    found = examples.top_two(previous)[0]
+    labels = examples.weighted_block().labels
     assert labels is not None
     order = match(labels, found, examples.relative_weights(), len(previous.means))
     return bool((order[labels] != labels).any())
@@ -131,7 +142,8 @@ def contradicts_labels(previous: Parameters, data: Data) -> bool:
 def is_stale(previous: Parameters, sample: LocalData) -> bool:
     """Whether the data has moved: a component has lost nearly all its rows, or most are far."""
     log_likelihood, counts = sample.moments(previous)[:2]
-    expected, found = previous.weights * sample.size, counts * (sample.size / sample.total)
+    expected = previous.weights * sample.size
+    found = counts * (sample.size / sample.total)
     emptied = ((expected >= 10) & (found < expected / 100)).any()
     # Compare with the least of the peaks, over the columns that each row has.
     lowest = previous.log_peaks.argmin()

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rgmm
+from rgmm.core.covariance_types import covariance_type_named
+from rgmm.core.frozen import Frozen, count_parameters
 from rgmm.mixture import parameters_of
-from rgmm.model.covariance_types import covariance_type_named
-from rgmm.model.frozen import Frozen, count_parameters
 from rgmm.problem import evaluate, evaluation_at, pose
 from tests import helpers
 from tests.helpers import TYPES, draw_typed
@@ -69,7 +69,7 @@ def test_em_and_lbfgs_reach_one_constrained_optimum(kind, choice):
 def test_only_free_parameters_count(kind, covariances):
     def count(choice):
         parameters = parameters_of(draw_typed(kind, 1, 3, 4)[1])
-        return count_parameters(parameters, Frozen.checked(choice, parameters.kind, 3))
+        return count_parameters(parameters, Frozen.checked(choice, parameters.covariance_type, 3))
 
     assert count(None) == count({"means": []}) == 2 + 12 + covariances
     assert count({"weights": {0}, "means": [1], "covariances": True}) == 1 + 8

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.model.covariance_types import CovarianceType
-from rgmm.model.parameters import Parameters
+from rgmm.core.covariance_types import CovarianceType
+from rgmm.core.parameters import Parameters
 from rgmm.support.options import as_unmasked
 
 
@@ -18,7 +18,9 @@ class Frozen(NamedTuple):
     covariances: np.ndarray
 
     @classmethod
-    def checked(cls, option: object, kind: CovarianceType, n_components: int) -> "Frozen | None":
+    def checked(
+        cls, option: object, covariance_type: CovarianceType, n_components: int
+    ) -> "Frozen | None":
         """From the estimator's `frozen`. `None` if that freezes nothing."""
         if option is None:
             return None
@@ -28,7 +30,7 @@ class Frozen(NamedTuple):
                 f"{{'means': [0]}}; got {option!r}."
             )
         weights, means, own = (_mask(key, option.get(key, ()), n_components) for key in cls._fields)
-        covariances = kind.pool(own) > 0
+        covariances = covariance_type.pool(own) > 0
         if (covariances & ~own).any():
             raise ValueError(
                 "A tied covariance belongs to every component, so it cannot be frozen for some. "
@@ -43,18 +45,21 @@ class Frozen(NamedTuple):
 
     def hold_weights(self, weights: np.ndarray, given: Parameters) -> np.ndarray:
         """The `given` weights where they are frozen. The others share the rest as `weights` do."""
-        free, held = self.free_weights(given), np.exp(given.all_log_weights)
+        free = self.free_weights(given)
+        held = np.exp(given.all_log_weights)
         return np.where(free, weights * (held[free].sum() / (weights[free].sum() or 1)), held)
 
 
 def count_parameters(parameters: Parameters, frozen: Frozen | None) -> int:
     """The free weights and entries of means and covariances, for BIC and AIC."""
-    kind, (n_components, d) = parameters.kind, parameters.means.shape
+    covariance_type = parameters.covariance_type
+    n_components, d = parameters.means.shape
     weights, means, covariances = (int(mask.sum()) for mask in frozen) if frozen else (0, 0, 0)
     return (
         max(len(parameters.all_log_weights) - weights - 1, 0)
         + (n_components - means) * d
-        + (kind.n_covariances(n_components) - covariances) * kind.covariance_size(d)
+        + (covariance_type.n_covariances(n_components) - covariances)
+        * covariance_type.covariance_size(d)
     )
 
 

@@ -5,7 +5,7 @@ from pymanopt.manifolds import Positive, SymmetricPositiveDefinite
 from scipy.linalg import expm, sqrtm
 
 import rgmm
-from rgmm.model.positive_definite import PositiveDefinite, PositiveNumbers
+from rgmm.core.positive_definite import PositiveDefinite, PositiveNumbers
 from tests.helpers import TYPES, draw_typed, random_mixture, random_tangent
 
 A, B = random_mixture(2, 4).covariances

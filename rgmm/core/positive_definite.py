@@ -7,7 +7,7 @@ dot product and the exponential map is F exp(V) Fᵀ.
 import numpy as np
 from pymanopt.manifolds import Positive, SymmetricPositiveDefinite
 
-from rgmm.model.matrices import DiagonalMatrices, Matrices
+from rgmm.core.matrices import DiagonalMatrices, Matrices
 
 
 class AffineInvariant:
@@ -73,7 +73,8 @@ class PositiveDefinite(AffineInvariant, SymmetricPositiveDefinite):
 
     def transport(self, point_a: np.ndarray, point_b: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """E ξ Eᵀ with E = (B A⁻¹)^½."""
-        ops, (factor, inverse) = self.ops, self.factorize(point_a)
+        ops = self.ops
+        factor, inverse = self.factorize(point_a)
         left, singular_values, _ = np.linalg.svd(inverse @ self.factorize(point_b)[0])
         root = ops.scale_columns(left, singular_values) @ ops.transpose(left)
         return ops.symmetrize(ops.congruence(factor @ root, ops.congruence(inverse, vector)))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.model.parameters import Parameters
+from rgmm.core.parameters import Parameters
 
 WEAK_ROWS = 0.01  # the weakest automatic prior counts as this many rows in each component
 
@@ -49,5 +49,5 @@ class Penalizer(NamedTuple):
         """What a ridge of the size of `reg_covar` would take from each log-density."""
         if not self.reg_covar:
             return 0.0
-        precisions = parameters.kind.column_squares(parameters.whiteners)
+        precisions = parameters.covariance_type.column_squares(parameters.whiteners)
         return self.reg_covar / 2 * precisions.sum(axis=-1)

@@ -91,7 +91,9 @@ class Matrices:
         """What must be added to the diagonals to outweigh the rounding errors in these sums."""
         return 4e-15 * matrices.shape[-1] * matrices.diagonal(0, -2, -1)
 
-    def inflate(self, matrices: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
+    def add_round_off(
+        self, matrices: np.ndarray, reference: np.ndarray | None = None
+    ) -> np.ndarray:
         """Raise the diagonal, in place, by the round-off in sums as large as `reference`'s."""
         diagonal = self.diagonal(matrices)
         diagonal += self.round_off(matrices if reference is None else reference)
@@ -111,11 +113,16 @@ class Matrices:
             return np.full_like(matrices, np.nan)
         if squarings := max(math.frexp(4 * radius)[1], 0):
             shrink = 0.5**squarings
-            matrices, square, radius = shrink * matrices, shrink**2 * square, shrink * radius
-        power, degree = square, 2
-        even, odd = square / 2, square / 6  # cosh V − I, and sinh V / V − I
+            matrices = shrink * matrices
+            square = shrink**2 * square
+            radius = shrink * radius
+        power = square
+        degree = 2
+        even = square / 2  # cosh V − I
+        odd = square / 6  # sinh V / V − I
         while radius ** (degree + 2) > tolerance * math.factorial(degree + 2):
-            power, degree = power @ square, degree + 2
+            power = power @ square
+            degree = degree + 2
             even += power / math.factorial(degree)
             odd += power / math.factorial(degree + 1)
         total = even + matrices @ odd + matrices
@@ -208,7 +215,9 @@ class DiagonalMatrices(Matrices):
     def round_off(self, matrices: np.ndarray) -> np.ndarray:
         return 4e-15 * matrices
 
-    def inflate(self, matrices: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
+    def add_round_off(
+        self, matrices: np.ndarray, reference: np.ndarray | None = None
+    ) -> np.ndarray:
         if reference is not None:  # without cancellation, a sum of squares is positive as it is
             matrices += self.round_off(reference)
         return matrices
