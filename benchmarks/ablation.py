@@ -43,16 +43,22 @@ RULES = {
     "trimmed-starts": ("search.starts._TRIMMED", 0),
     "tails-with-noise": ("search.sample_em.HEAVY_TAILED", GAUSSIAN),
     "tails-in-wide-rows": ("search.sample_em._FEWEST_ROWS", math.inf),
-    "patience-with-noise": ("fitting.streaming._DECISIVE_WITH_NOISE", 5),
+    "patience-with-noise": ("streams.stream._DECISIVE_WITH_NOISE", 5),
     "plain-start": ("fitting.fit._MIN_GROUP", math.inf),
     "inflation": ("fitting.fit._MAX_INFLATION", math.inf),
-    "signal-start": ("fitting.initial_parameters._SIGNAL_WEIGHT", 0.5),
-    "stale-start": ("fitting.initial_parameters.is_stale", lambda *_: False),
+    "signal-start": ("fitting.given._SIGNAL_WEIGHT", 0.5),
+    "stale-start": ("fitting.given.is_stale", lambda *_: False),
     "growth-before-samples": ("fitting.solve._MIN_ROWS_PER_DIMENSION", 0),
     "rare-values": ("data.scales._RARE_VALUES", 0),
     "uneven-grids": ("data.scales._local_steps", lambda *_: None),
 }
-TESTS = "tests/search", "tests/fitting", "tests/test_estimator.py", "tests/data/test_approximate.py"
+TESTS = (
+    "tests/search",
+    "tests/fitting",
+    "tests/streams",
+    "tests/test_estimator.py",
+    "tests/data/test_approximate.py",
+)
 
 
 def pytest_configure():

@@ -26,10 +26,13 @@ from rgmm.fitting.fit import Fitter, WarmStart, estimator_generator, numerics
 from rgmm.fitting.given import restore_frozen
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
-from rgmm.mixture import Mixture, fitted_arrays, mixture_of, parameters_of
+from rgmm.mixture import Mixture, mixture_of
+from rgmm.model.arrays import Arrays
+from rgmm.model.objective import Objective, checked
 from rgmm.model.scoring import mean_log_density, score_table
-from rgmm.model.training import check_model_size, check_row_count, training_data
+from rgmm.model.training import training_data
 from rgmm.prior import Prior
+from rgmm.problem import FitProblem
 from rgmm.streams.stream import Stream, migrated
 from rgmm.support.options import RandomState
 
@@ -109,7 +112,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """Built from the fitted attributes, so that it follows any edit of them."""
         own = vars(self)
         parameters = self._parameters()
-        exact = own[COVARIANCES] if self._reading.source == COVARIANCES else None
+        exact = own[COVARIANCES] if self._snapshot.source == COVARIANCES else None
         return mixture_of(parameters, own.get("feature_names_in_"), exact)
 
     @property
@@ -180,7 +183,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
             "lower_bound_": fit.score,
             "lower_bounds_": [fit.score + (costs[-1] - cost) for cost in costs[1:]],
         }
-        return self._state(settings, X, fit.mixture, stream, report), cautions
+        return self._state(settings, X, fit.arrays, fit.parameters, stream, report), cautions
 
     def partial_fit(
         self,
@@ -211,8 +214,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
             return self
         with numerics(), Progress(settings) as progress:
             parameters, stream = earlier.learn(settings, before, data, progress)
-            mixture = mixture_of(parameters, None)
-            score = mean_log_density(parameters_of(mixture), data)
+            arrays, parameters = Arrays.of(parameters).checked()
+            score = mean_log_density(parameters, data)
         if stream.held is None and (earlier.held is not None or not started):  # the warm-up is over
             for caution in about_bound(settings, parameters):
                 warnings.warn(caution, stacklevel=2)
@@ -223,7 +226,9 @@ class BaseMixture(DensityMixin, BaseEstimator):
             "lower_bound_": score,
             "lower_bounds_": [score],
         }
-        self.__dict__ = self._state(settings, None if started else X, mixture, stream, report)
+        self.__dict__ = self._state(
+            settings, None if started else X, arrays, parameters, stream, report
+        )
         return self
 
     def _size_to_keep(self, settings: Settings) -> int:
@@ -273,43 +278,66 @@ class BaseMixture(DensityMixin, BaseEstimator):
             penalizer = None
         return WarmStart(parameters, penalizer, stream.searched)
 
+    def _objective(
+        self, X: TableLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
+    ) -> Objective:
+        """What the fit minimized, for these rows: with its prior and its frozen parameters."""
+        parameters = self._parameters()
+        settings = Settings.checked(self, labelled=labels is not None)
+        settings = replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
+        data = self._training_data(settings, X, sample_weight, labels, continued=True)
+        penalizer = self._remembered().kept_penalizer(settings, parameters)
+        if penalizer is None:
+            penalizer = Fitter(settings, data, Progress(settings)).penalizer(settings.n_components)
+        return Objective(data, penalizer, data.total, settings.frozen)
+
+    def _make_problem(
+        self, X: TableLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+    ) -> FitProblem:
+        """The fit's own problem again. Its `start` is the fitted model."""
+        objective = self._objective(X, sample_weight, labels)
+        with numerics():
+            return FitProblem(objective, checked(objective.e_step(self._parameters())))
+
     def _state(
         self,
         settings: Settings,
         X: TableLike | None,
-        mixture: Mixture,
+        arrays: Arrays,
+        parameters: Parameters,
         stream: Stream,
         report: dict[str, object],
     ) -> dict[str, object]:
         """All attributes, to be set in one step after everything that can fail."""
-        restore_frozen(arrays := fitted_arrays(mixture), settings)
+        fitted = arrays.fitted_attributes()
+        restore_frozen(fitted, settings)
         state = {
             name: value for name, value in vars(self).items() if name not in attributes.OPTIONAL
         }
-        state |= {**arrays, **report, "n_features_in_": mixture.n_features}
+        state |= {**fitted, **report, "n_features_in_": arrays.means.shape[1]}
         if settings.noise:
-            state |= {"noise_weight_": mixture.noise_weight, "noise_bounds_": mixture.noise_bounds}
+            state |= {"noise_weight_": arrays.noise_weight, "noise_bounds_": arrays.noise_bounds}
         if hasattr(self, "degrees_of_freedom"):
-            state["degrees_of_freedom_"] = mixture.degrees_of_freedom
+            state["degrees_of_freedom_"] = arrays.degrees_of_freedom
         if X is not None:
             state.pop("feature_names_in_", None)
             state.update(_named_attributes(X))
-        reading = AttributeSnapshot.of(state, COVARIANCES, settings.covariance_type.name)
-        if not settings.frozen:  # the arrays are exactly the mixture's
-            reading = reading._replace(parameters=parameters_of(mixture))
-        reading = reading.with_parameters(state, settings.covariance_type)
-        return {**state, "_reading": reading, "_stream": stream.to_dict()}
+        snapshot = AttributeSnapshot.of(state, COVARIANCES, settings.covariance_type.name)
+        if not settings.frozen:  # the attributes describe these parameters exactly
+            snapshot = snapshot._replace(parameters=parameters)
+        snapshot = snapshot.with_parameters(state, settings.covariance_type)
+        return {**state, "_snapshot": snapshot, "_stream": stream.to_dict()}
 
     def _parameters(self) -> Parameters:
         """The model that the fitted attributes describe now."""
         own = vars(self)
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
-        reading = own.get("_reading", _UNREAD).renewed(own)
-        reading = reading.with_parameters(own, covariance_type_named(self.covariance_type))
-        self._reading = reading  # replaced in one step, for threads
-        assert reading.parameters is not None
-        return reading.parameters
+        snapshot = own.get("_snapshot", _UNREAD).renewed(own)
+        snapshot = snapshot.with_parameters(own, covariance_type_named(self.covariance_type))
+        self._snapshot = snapshot  # replaced in one step, for threads
+        assert snapshot.parameters is not None
+        return snapshot.parameters
 
     def _table(self, X: TableLike) -> tuple[Table, Columns, Parameters]:
         parameters = self._parameters()
@@ -410,9 +438,9 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_rgmm_version": _PICKLE_VERSION}
-        if "_reading" in state:
-            reading = state.pop("_reading").renewed(state)
-            state |= {"_source": reading.source, "_fitted_type": reading.type_name}
+        if "_snapshot" in state:
+            snapshot = state.pop("_snapshot").renewed(state)
+            state |= {"_source": snapshot.source, "_fitted_type": snapshot.type_name}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -428,30 +456,11 @@ class BaseMixture(DensityMixin, BaseEstimator):
         if "_source" in state or (version == 1 and COVARIANCES in state):
             source = state.pop("_source", COVARIANCES)
             type_name = state.pop("_fitted_type", None)
-            reading = AttributeSnapshot.of(state, source, type_name)
+            snapshot = AttributeSnapshot.of(state, source, type_name)
             if version < 3 and (settings := state.get("_stream", {}).get("settings")):
-                reading = reading._replace(type_name=settings[2])
-            state["_reading"] = reading
+                snapshot = snapshot._replace(type_name=settings[2])
+            state["_snapshot"] = snapshot
         super().__setstate__(state)
-
-
-def fit_quietly(
-    model: BaseMixture, X: TableLike, data: Data, watch: Callable[[str], None]
-) -> list[Warning]:
-    """Fit to the checked rows of `X`, and return the warnings about the answer.
-
-    Catching warnings would not be thread-safe.
-    """
-    settings = Settings.checked(model)
-    check_model_size(
-        settings.covariance_type, settings.n_components, data.n_features, "the candidates"
-    )
-    check_row_count(data, settings.n_components)
-    model.__dict__, cautions = model._fitted(settings, X, data, watch)  # noqa: SLF001
-    for caution in cautions:
-        if type(caution) is not UserWarning:
-            warnings.warn(caution, stacklevel=3)
-    return [caution for caution in cautions if type(caution) is UserWarning]
 
 
 def _named_attributes(X: TableLike) -> dict[str, object]:

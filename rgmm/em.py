@@ -6,7 +6,6 @@ import numpy as np
 
 from rgmm.core.manifold import Point
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, check_start
-from rgmm.problem import em_step, has_em_step
 
 
 class EM(IterativeOptimizer):
@@ -17,15 +16,12 @@ class EM(IterativeOptimizer):
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         problem = run.problem
-        if not has_em_step(problem):
-            raise ValueError(
-                "EM needs a GMMProblem with the analytic back end and no custom penalty, since "
-                "its step is a closed form. Use LBFGS instead."
-            )
+        if not hasattr(problem, "em_step"):
+            raise ValueError("EM needs a GMMProblem, or its `em_step`. Use LBFGS instead.")
         while True:
             cost = run.cost(point)
             gradient_norm = float(np.linalg.norm(run.gradient_coordinates(point)))
             if run.cost_calls == 1:
                 check_start(cost, gradient_norm)
             yield Step(point, cost, gradient_norm)
-            point = em_step(problem, point)
+            point = problem.em_step(point)

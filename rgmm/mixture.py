@@ -4,13 +4,12 @@ import math
 import os
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rgmm.core.covariance_types import CovarianceType, covariance_type_named
-from rgmm.core.densities import density_with
 from rgmm.core.parameters import Parameters
 from rgmm.data import (
     Columns,
@@ -24,6 +23,7 @@ from rgmm.data import (
 )
 from rgmm.data.columns import allows_missing
 from rgmm.model import checks, grouping, naming, storage
+from rgmm.model.arrays import Arrays
 from rgmm.model.display import components_table
 from rgmm.model.naming import ColumnList, Names
 from rgmm.model.regression import Regression
@@ -68,36 +68,18 @@ class Mixture:
         noise_weight: float = 0.0,
         noise_bounds: ArrayLike | None = None,
     ) -> None:
-        covariance_type = covariance_type_named(covariance_type)
-        means = checks.check_means("means", means)
-        n_components, d = means.shape
-        noise = checks.check_noise(noise_weight, noise_bounds, d)
-        self._noise_weight = float(noise_weight)
-        self._weights = checks.check_weights("weights", weights, n_components, 1 - noise_weight)
-        given = checks.check_parameter("covariances", covariances)
-        if given.shape == (n_components, d, d) != covariance_type.shape(n_components, d):
-            given = checks.compact(covariance_type, given)
-        self._stack, factors = checks.check_matrices(
-            "covariances", given, covariance_type, means.shape
-        )
-        self._names = naming.check_names(feature_names, d)
-        log_weights = np.log(np.maximum(self._weights, 1e-300))
-        density = density_with(degrees_of_freedom)
-        self._parameters = Parameters(
-            covariance_type,
-            log_weights,
-            means,
-            factors,
-            covariance_type.invert(factors),
-            density,
-            noise,
-        )
-        for array in self._weights, means, self._stack:
+        values = weights, means, covariances, covariance_type, feature_names, degrees_of_freedom
+        given = Arrays._make((*values, noise_weight, noise_bounds))
+        self._arrays, self._parameters = given.checked()
+        self._names = self._arrays.feature_names
+        covariances = self._arrays.covariances
+        self._stack = self._parameters.covariance_type.stack(covariances, self.n_features)
+        for array in self.weights, self.means, covariances, self._stack:
             array.flags.writeable = False
 
     @property
     def weights(self) -> np.ndarray:
-        return self._weights
+        return self._arrays.weights
 
     @property
     def means(self) -> np.ndarray:
@@ -129,7 +111,7 @@ class Mixture:
 
     @property
     def noise_weight(self) -> float:
-        return self._noise_weight
+        return self._arrays.noise_weight
 
     @property
     def noise_bounds(self) -> np.ndarray | None:
@@ -248,7 +230,7 @@ class Mixture:
         kept = self._positions(columns)
         covariance_type = self._parameters.covariance_type
         bounds = self.noise_bounds
-        stored = self._stored()._replace(
+        stored = self._arrays._replace(
             means=self.means[:, kept],
             covariances=covariance_type.unstack(covariance_type.select(self._stack, kept)),
             feature_names=self._names_of(kept),
@@ -317,7 +299,7 @@ class Mixture:
                 "this mixture. Use the Mixture's own methods, or fit a plain GaussianMixture."
             )
         model = GaussianMixture(self.n_components, covariance_type=self.covariance_type)
-        vars(model).update(fitted_arrays(self), n_features_in_=self.n_features)
+        vars(model).update(self._arrays.fitted_attributes(), n_features_in_=self.n_features)
         # Its warm start looks for these, and a fresh model knows no likelihood to compare with.
         vars(model).update(converged_=True, n_iter_=0, lower_bound_=-math.inf, lower_bounds_=[])
         if self._names is not None:
@@ -326,7 +308,7 @@ class Mixture:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a versioned .npz archive to exactly `path`, atomically."""
-        storage.write(path, self._stored())
+        storage.write(path, self._arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Mixture":
@@ -337,20 +319,8 @@ class Mixture:
         except ValueError as error:
             raise storage.damaged(path, error) from None
 
-    def _stored(self) -> storage.Stored:
-        return storage.Stored(
-            self.weights,
-            self.means,
-            self._parameters.covariance_type.unstack(self._stack),
-            self.covariance_type,
-            self._names,
-            self.degrees_of_freedom,
-            self.noise_weight,
-            self.noise_bounds,
-        )
-
-    def __getstate__(self) -> dict[str, object]:
-        return self._stored().needed()
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arrays.needed()
 
     def __setstate__(self, state: dict) -> None:
         Mixture.__init__(self, **state)
@@ -386,52 +356,28 @@ class Mixture:
         return components_table(self._parameters, self._names)
 
 
-# The rest of the package reaches a mixture's private form through the functions below.
-# ruff: noqa: SLF001
-
-
 def mixture_of(
-    parameters: Parameters, names: Iterable[str] | None, covariances: ArrayLike | None = None
+    parameters: Parameters,
+    names: Iterable[str] | None = None,
+    covariances: np.ndarray | None = None,
 ) -> Mixture:
     """The public form of these parameters. Pass `covariances` if they are known to the last bit."""
-    covariance_type = parameters.covariance_type
-    noise = parameters.noise
-    if covariances is None:
-        covariance_type.factorize(
-            stack := parameters.covariances
-        )  # a failure here is not the user's input
-        covariances = covariance_type.unstack(stack)
-    return Mixture(
-        parameters.weights,
-        parameters.means,
-        covariances,
-        covariance_type=covariance_type.name,
-        feature_names=names,
-        degrees_of_freedom=parameters.density.degrees_of_freedom,
-        noise_weight=math.exp(noise.log_weight) if noise else 0.0,
-        noise_bounds=noise and [noise.low, noise.high],
-    )
+    arguments = Arrays.of(parameters)._asdict()
+    arguments["feature_names"] = names
+    if covariances is not None:
+        arguments["covariances"] = covariances
+    return Mixture(**arguments)
 
 
 def parameters_of(mixture: Mixture, covariance_type: CovarianceType | None = None) -> Parameters:
     """The mixture's parameters, as those of another `covariance_type` if it allows them."""
-    own = mixture._parameters.covariance_type
+    arrays = Arrays(**mixture.__getstate__())
+    own = covariance_type_named(arrays.covariance_type)
     if covariance_type is not None and covariance_type is not own:
-        # Two diagonal types need no d × d array between them.
-        stack = mixture.covariances if covariance_type.dense or own.dense else mixture._stack
-        stored = mixture._stored()._replace(covariances=checks.compact(covariance_type, stack))
-        mixture = Mixture(**stored._replace(covariance_type=covariance_type.name)._asdict())
-    return mixture._parameters
-
-
-def fitted_arrays(mixture: Mixture) -> dict[str, np.ndarray]:
-    """Copies of the mixture's arrays, under the names of scikit-learn's fitted attributes."""
-    covariance_type = mixture._parameters.covariance_type
-    roots = checks.factors_of_inverses(covariance_type, mixture._stack)
-    return {
-        "weights_": mixture.weights.copy(),
-        "means_": mixture.means.copy(),
-        "covariances_": covariance_type.unstack(mixture._stack).copy(),
-        "precisions_cholesky_": covariance_type.unstack(roots).copy(),
-        "precisions_": covariance_type.unstack(covariance_type.gram(roots)).copy(),
-    }
+        if covariance_type.dense or own.dense:
+            stack = mixture.covariances
+        else:  # two diagonal types need no d × d array between them
+            stack = own.stack(arrays.covariances, mixture.n_features)
+        covariances = checks.compact(covariance_type, stack)
+        arrays = arrays._replace(covariances=covariances, covariance_type=covariance_type.name)
+    return arrays.checked()[1]

@@ -135,7 +135,7 @@ def _mean_and_covariance(
     covariance_type: CovarianceType, data: Data, scales: Scales
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of all the rows: one Gaussian, fitted in one pass."""
-    standard = Parameters.standard(covariance_type, 1, scales)
-    moments = data.unlabelled().moments(standard)
-    stats = Statistics.of(standard, moments, 1e-16 * data.total)  # a constant column stays positive
+    standard = Parameters.standard(covariance_type, 1, scales.centre, scales.widths)
+    sums = data.unlabelled().moments(standard)
+    stats = Statistics.of(standard, sums, 1e-16 * data.total)  # a constant column stays positive
     return stats.means[0], stats.scatters[0] / stats.counts[0]

@@ -4,7 +4,7 @@ import itertools
 import math
 import reprlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from rgmm.base_mixture import fit_quietly
 from rgmm.core.covariance_types import covariance_type_named
 from rgmm.core.frozen import Frozen, count_parameters
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
@@ -21,9 +20,11 @@ from rgmm.data.columns import allows_missing
 from rgmm.data.validation import reweighted
 from rgmm.estimator import GaussianMixture
 from rgmm.fitting.fit import estimator_generator
+from rgmm.fitting.settings import Settings
 from rgmm.kernels import warn_if_uncompiled
 from rgmm.mixture import parameters_of
 from rgmm.model.scoring import mean_log_density
+from rgmm.model.training import check_model_size, check_row_count
 from rgmm.support import html
 from rgmm.support.options import (
     RandomState,
@@ -70,6 +71,25 @@ class Selection:
         return html.table(
             caption, [*self.table, ""], rows, marked=int(shown.searchsorted(order[0]))
         )
+
+
+class _Candidate(GaussianMixture):
+    """An estimator that is fitted to rows which the sweep has checked once."""
+
+    def fit_quietly(
+        self, X: TableLike, data: Data, watch: Callable[[str], None]
+    ) -> tuple[GaussianMixture, list[Warning]]:
+        """The fitted model and the warnings about its answer. Catching them is not thread-safe."""
+        settings = Settings.checked(self)
+        size = settings.n_components
+        check_model_size(settings.covariance_type, size, data.n_features, "the candidates")
+        check_row_count(data, size)
+        model = GaussianMixture()
+        model.__dict__, cautions = self._fitted(settings, X, data, watch)
+        for caution in cautions:
+            if type(caution) is not UserWarning:
+                warnings.warn(caution, stacklevel=3)
+        return model, [caution for caution in cautions if type(caution) is UserWarning]
 
 
 def select_n_components(
@@ -131,12 +151,12 @@ def select_n_components(
         for name, size in reversed(plan):  # the largest is the first to be refused
             settings = {"covariance_type": name, "random_state": random_state, **options}
             watch = partial(_show_step, bar, f"K={size} {name}", itertools.count(1))
-            model = GaussianMixture(size, **settings)
-            messages = fit_quietly(model, X, data, watch)
+            candidate = _Candidate(size, **settings)
+            model, messages = candidate.fit_quietly(X, data, watch)
             row: dict[str, Any] = {"covariance_type": name} if several else {}
             row |= _describe(model, data)
             if criterion == "held-out":
-                fit_quietly(trained := GaussianMixture(size, **settings), X, training, watch)
+                trained = candidate.fit_quietly(X, training, watch)[0]
                 row["held-out"] = mean_log_density(parameters_of(trained.mixture_), testing)
             rows.insert(0, row)
             loss = row[criterion] * (-1 if criterion == "held-out" else 1)

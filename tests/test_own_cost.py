@@ -71,6 +71,6 @@ def test_a_problem_shows_only_documented_members():
     pymanopts += " euclidean_hessian riemannian_hessian"
     ours = "n_components n_features covariance_type initial_point to_mixture to_point standardize"
     ours += " data_passes n_terms batch_size step_size evaluate_batch gradient_coordinates"
-    ours += " precondition_coordinates"
+    ours += " precondition_coordinates em_step thread_limits"
     shown = {name for name in dir(rgmm.GMMProblem(X, 2)) if not name.startswith("_")}
     assert shown == {*pymanopts.split(), *ours.split()}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgmm.core.covariance_types import CovarianceType
-from rgmm.core.parameters import Parameters
+from rgmm.core.parameters import Parameters, log_softmax
 from rgmm.support.options import as_unmasked
 
 
@@ -48,6 +48,14 @@ class Frozen(NamedTuple):
         free = self.free_weights(given)
         held = np.exp(given.all_log_weights)
         return np.where(free, weights * (held[free].sum() / (weights[free].sum() or 1)), held)
+
+    def among_free_weights(
+        self, gradient: np.ndarray, logits: np.ndarray, given: Parameters
+    ) -> np.ndarray:
+        """The `gradient` for the logits, when the softmax is among the free weights alone."""
+        free = self.free_weights(given)
+        weights = free * np.exp(log_softmax(logits))
+        return free * gradient - gradient[free].sum() * weights / (weights.sum() or 1)
 
 
 def count_parameters(parameters: Parameters, frozen: Frozen | None) -> int:

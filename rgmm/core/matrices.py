@@ -1,7 +1,7 @@
 """Operations on stacks of covariance matrices, stored whole or as their diagonals.
 
 Both classes have the same methods, so one formula serves every covariance type. Nothing here
-conjugates, because Hessian products pass complex values through (see `GMMProblem`).
+conjugates, because Hessian products pass complex values through (see curvature.py).
 """
 
 import math

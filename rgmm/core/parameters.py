@@ -7,7 +7,6 @@ import numpy as np
 
 from rgmm.core.covariance_types import CovarianceType
 from rgmm.core.densities import GAUSSIAN, Density
-from rgmm.data.scales import Scales
 
 _LEAST_WEIGHT = 1e-300  # so that every logarithm is finite
 _ZERO = np.zeros(1)
@@ -33,15 +32,32 @@ class Parameters(NamedTuple):
     noise: Noise | None = None
 
     @classmethod
-    def standard(
-        cls, covariance_type: CovarianceType, n_components: int, scales: Scales
+    def of(
+        cls,
+        covariance_type: CovarianceType,
+        weights: np.ndarray,
+        means: np.ndarray,
+        factors: np.ndarray,
+        density: Density = GAUSSIAN,
+        noise: Noise | None = None,
     ) -> "Parameters":
-        """Equal Gaussians at the data's centre, with the columns' widths."""
-        factor = covariance_type.from_diagonal(np.sqrt(covariance_type.restrict(scales.widths**2)))
+        log_weights = np.log(np.maximum(weights, _LEAST_WEIGHT))
+        whiteners = covariance_type.invert(factors)
+        return cls(covariance_type, log_weights, means, factors, whiteners, density, noise)
+
+    @classmethod
+    def standard(
+        cls,
+        covariance_type: CovarianceType,
+        n_components: int,
+        mean: np.ndarray,
+        widths: np.ndarray,
+    ) -> "Parameters":
+        """Equal Gaussians at one mean, whose deviations are the `widths`."""
+        factor = covariance_type.from_diagonal(np.sqrt(covariance_type.restrict(widths**2)))
         factors = factor[None].repeat(covariance_type.n_covariances(n_components), axis=0)
-        means = scales.centre[None].repeat(n_components, axis=0)
-        log_weights = np.full(n_components, -math.log(n_components))
-        return cls(covariance_type, log_weights, means, factors, covariance_type.invert(factors))
+        weights = np.full(n_components, 1 / n_components)
+        return cls.of(covariance_type, weights, mean[None].repeat(n_components, axis=0), factors)
 
     @property
     def weights(self) -> np.ndarray:

@@ -1,55 +1,64 @@
-"""How a point of the manifold stands for a mixture, and the chain rule that goes with it.
-
-A parametrization has an *origin*: a point describes component j in the coordinates in which the
-origin's component j has mean 0 and covariance I. The geometry is affine-invariant, so that changes
-no iterate, and it keeps the numbers well conditioned whatever the data's offsets and units.
-"""
+"""How a point stands for a mixture, with its chain rule: the second of the problem's two seams."""
 
 import abc
 from typing import NamedTuple
 
 import numpy as np
+from pymanopt.manifolds import Euclidean
 
+from rgmm.core.densities import Numbers
 from rgmm.core.frozen import Frozen
 from rgmm.core.manifold import MixtureManifold, Point
 from rgmm.core.parameters import Parameters, log_proportions, log_softmax
+from rgmm.core.positive_definite import PositiveDefinite, PositiveNumbers
+from rgmm.optimizers.types import Manifold
 
 
 class Gradient(NamedTuple):
-    """A cost's derivatives for whitened means and covariances, and for logits."""
+    """A cost's derivatives at a mixture whose covariances are C Cᵀ."""
 
-    means: np.ndarray  # (K, d)
-    covariances: np.ndarray  # the covariance type's stack of G, which is twice the derivative
+    covariances: np.ndarray  # G, for each covariance; the derivative for Σ is ½ C⁻ᵀ G C⁻¹
+    means: np.ndarray  # g, (K, d); the derivative for μ is C⁻ᵀ g
+    offsets: np.ndarray  # (K,), for the number that is added to log q
     logits: np.ndarray  # (K,), and one more for a noise component; the last logit is held at 0
-    corner_terms: np.ndarray  # (K,), for the constant that the corner s adds to log q
 
 
 class Parametrization(abc.ABC):
-    def __init__(
-        self, manifold: MixtureManifold, origin: Parameters, frozen: Frozen | None
-    ) -> None:
-        self.manifold = manifold
-        self.origin = origin
-        self.frozen = frozen
-        self.covariance_type = origin.covariance_type
+    """What the problem needs to know of its points."""
+
+    manifold: Manifold
 
     @abc.abstractmethod
-    def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
-        """The mixture at a point, and the corners s of its matrices if they have any."""
+    def parameters(self, point: Point) -> tuple[Parameters, Numbers]:
+        """The mixture at a point, and the offsets of log q from its log-densities."""
+
+    @abc.abstractmethod
+    def pull_back(self, point: Point, gradient: Gradient) -> Point:
+        """The Euclidean gradient at a point."""
+
+
+class Whitened(Parametrization):
+    """A parametrization by positive matrices, in the coordinates of a mixture, the *origin*.
+
+    A point describes component j in the coordinates in which the origin's component j has mean 0
+    and covariance I. The geometry is affine-invariant, so that changes no iterate, and it keeps the
+    numbers well conditioned whatever the data's offsets and units.
+    """
+
+    manifold: MixtureManifold
+
+    def __init__(self, factors: list[Manifold], origin: Parameters) -> None:
+        self.manifold = MixtureManifold([*factors, Euclidean(len(origin.all_log_weights) - 1)])
+        self.origin = origin
+        self.covariance_type = origin.covariance_type
 
     @abc.abstractmethod
     def point(self, parameters: Parameters) -> list[np.ndarray]:
         """The point of a mixture. Any corners are 1."""
 
     @abc.abstractmethod
-    def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
-        """The point of the origin, whose matrices are diagonal, with these corners."""
-
-    @abc.abstractmethod
-    def pull_back(
-        self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
-    ) -> Point:
-        """`scale` times the Riemannian gradient at a point, whitened."""
+    def whitened_gradient(self, point: Point, gradient: Gradient) -> Point:
+        """The Riemannian gradient, with V = F⁻¹ ξ F⁻ᵀ in place of each matrix ξ."""
 
     @abc.abstractmethod
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
@@ -58,8 +67,19 @@ class Parametrization(abc.ABC):
         It scales each matrix by a number, so `vector` may be whitened or not.
         """
 
+    def pull_back(self, point: Point, gradient: Gradient) -> Point:
+        """F⁻ᵀ V F⁻¹ for each matrix F Fᵀ. The other parts are Euclidean already."""
+        *means, V, logits = self.whitened_gradient(point, gradient)
+        ops = self.manifold.matrices.ops
+        inverse = self.manifold.matrices.factorize(point[-2])[1]
+        return [*means, ops.congruence(ops.transpose(inverse), V), logits]
 
-class Augmented(Parametrization):
+    def riemannian_gradient(self, point: Point, gradient: Gradient) -> Point:
+        """S ∇ S, which is F V Fᵀ: the Euclidean gradient's two inverses need not be formed."""
+        return self.manifold.unwhiten(point, self.whitened_gradient(point, gradient))
+
+
+class Augmented(Whitened):
     """The paper's reformulation: a point is [S, logits], with S = [[Σ + s μ μᵀ, s μ], [s μᵀ, s]].
 
     The upper Cholesky factor of S is [[C, √s μ], [0, √s]], where C Cᵀ = Σ. Away from s = 1, the
@@ -67,7 +87,11 @@ class Augmented(Parametrization):
     row weight at the distance 1/s − 1. For a Gaussian, u is 1.
     """
 
-    def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
+    def __init__(self, origin: Parameters) -> None:
+        K, d = origin.means.shape
+        super().__init__([PositiveDefinite(d + 1, k=K)], origin)
+
+    def parameters(self, point: Point) -> tuple[Parameters, Numbers]:
         origin = self.origin
         F, inverse = self._factorize(point)
         columns = origin.factors @ F[:, :-1]  # [C, √s μ] in the data's units
@@ -76,10 +100,11 @@ class Augmented(Parametrization):
         factors = columns[:, :, :-1]
         whiteners = inverse[:, :-1, :-1] @ origin.whiteners
         if origin.density.degrees_of_freedom < np.inf:
-            root_u = self.covariance_type.each(np.sqrt(self._row_weight(s)))
+            root_u = self.covariance_type.each(np.sqrt(origin.density.row_weight(1 / s - 1, 0)))
             factors = factors / root_u
             whiteners = whiteners * root_u
-        return origin.moved_to(log_softmax(point[-1]), means, factors, whiteners), s
+        parameters = origin.moved_to(log_softmax(point[-1]), means, factors, whiteners)
+        return parameters, origin.density.corner_term(s)
 
     def point(self, parameters: Parameters) -> list[np.ndarray]:
         K, d = parameters.means.shape
@@ -93,30 +118,20 @@ class Augmented(Parametrization):
             _logits(parameters),
         ]
 
-    def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
-        K, d = self.origin.means.shape
-        diagonals = np.ones((d + 1, K))
-        if corners is not None:
-            diagonals[:-1] = self._row_weight(corners)
-            diagonals[-1] = corners
-        S = self.covariance_type.from_diagonal(diagonals.T)
-        return [S.reshape(self.manifold.matrices.shape), _logits(self.origin)]
-
-    def pull_back(
-        self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
-    ) -> Point:
+    def whitened_gradient(self, point: Point, gradient: Gradient) -> Point:
+        """½ G, from its blocks. For a Gaussian at s = 1, they need no factor."""
         K, d = gradient.means.shape
         nu = self.origin.density.degrees_of_freedom
-        s = 1.0 if corners is None else corners
+        s = point[0][..., -1, -1]
         u_over_s = 1 / s if nu == np.inf else nu / (1 + (nu - 1) * s)
         G = np.empty((K, d + 1, d + 1), gradient.covariances.dtype)
         G[:, :-1, :-1] = gradient.covariances
         G[:, -1, :-1] = G[:, :-1, -1] = gradient.means * np.sqrt(u_over_s)[..., None]
-        G[:, -1, -1] = (u_over_s - 1) * gradient.corner_terms
+        G[:, -1, -1] = (u_over_s - 1) * gradient.offsets
         if nu < np.inf:
             G[:, -1, -1] -= self.covariance_type.trace(gradient.covariances) * u_over_s / nu
-        G *= scale / 2
-        return [G.reshape(point[0].shape), scale * gradient.logits[:-1]]
+        G /= 2
+        return [G.reshape(point[0].shape), gradient.logits[:-1]]
 
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
         matrices, logits = vector
@@ -127,24 +142,30 @@ class Augmented(Parametrization):
         F, inverse = self.manifold.matrices.factorize(point[0])
         return (F, inverse) if F.ndim == 3 else (F[None], inverse[None])
 
-    def _row_weight(self, corners: np.ndarray) -> np.ndarray | float:
-        return self.origin.density.row_weight(1 / corners - 1, 0)
 
-
-class Separate(Parametrization):
+class Separate(Whitened):
     """A point is [means, covariances, logits]. Frozen parameters stay as the origin has them."""
 
-    def parameters(self, point: Point) -> tuple[Parameters, np.ndarray | None]:
+    def __init__(self, origin: Parameters, frozen: Frozen | None) -> None:
+        K, d = origin.means.shape
+        shape = origin.covariance_type.free_entries(origin.factors).shape
+        dense = origin.covariance_type.dense
+        covariances = PositiveDefinite(d, k=shape[0]) if dense else PositiveNumbers(*shape)
+        super().__init__([Euclidean(K, d), covariances], origin)
+        self.frozen = frozen
+        self._repeats = d // shape[-1]  # the variances that one entry sets: d if it is spherical
+
+    def parameters(self, point: Point) -> tuple[Parameters, Numbers]:
         covariance_type = self.covariance_type
         origin = self.origin
-        F, inverse = self._factorize(point)
+        F, inverse = self.manifold.matrices.factorize(point[-2])
         log_weights = log_softmax(point[-1])
         if self.frozen:
             log_weights = log_proportions(self.frozen.hold_weights(np.exp(log_weights), origin))
         means = origin.means + covariance_type.apply(origin.factors, point[0])
         factors = covariance_type.product(origin.factors, F)
         whiteners = covariance_type.product(inverse, origin.whiteners)
-        return origin.moved_to(log_weights, means, factors, whiteners), None
+        return origin.moved_to(log_weights, means, factors, whiteners), 0.0
 
     def point(self, parameters: Parameters) -> list[np.ndarray]:
         covariance_type = self.covariance_type
@@ -155,37 +176,17 @@ class Separate(Parametrization):
         )
         return [means, matrices.reshape(self.manifold.matrices.shape).copy(), _logits(parameters)]
 
-    def point_of_origin(self, corners: np.ndarray | None) -> list[np.ndarray]:
+    def whitened_gradient(self, point: Point, gradient: Gradient) -> Point:
         covariance_type = self.covariance_type
-        origin = self.origin
-        identities = covariance_type.free_entries(
-            covariance_type.from_diagonal(np.ones(origin.factors.shape[:2]))
-        )
-        matrices = identities.reshape(self.manifold.matrices.shape).copy()
-        return [np.zeros(origin.means.shape), matrices, _logits(origin)]
-
-    def pull_back(
-        self, point: Point, corners: np.ndarray | None, gradient: Gradient, scale: float
-    ) -> Point:
-        covariance_type = self.covariance_type
-        logits = scale * gradient.logits
-        means = covariance_type.apply(
-            covariance_type.transpose(self._factorize(point)[1]), scale * gradient.means
-        )
-        matrices = (
-            scale
-            / 2
-            * self._repeats
-            * covariance_type.free_entries(covariance_type.restrict(gradient.covariances))
-        )
+        inverse = self.manifold.matrices.factorize(point[-2])[1]
+        means = covariance_type.apply(covariance_type.transpose(inverse), gradient.means)
+        matrices = covariance_type.free_entries(covariance_type.restrict(gradient.covariances))
+        matrices = matrices * (self._repeats / 2)
+        logits = gradient.logits
         if self.frozen:
             means = means * ~self.frozen.means[:, None]
             matrices = matrices * covariance_type.each(~self.frozen.covariances)
-            # The softmax is then among the free weights alone.
-            free = self.frozen.free_weights(self.origin)
-            logits = free * logits
-            weights = free * np.exp(log_softmax(point[-1]))
-            logits = logits - logits.sum() * (weights / (weights.sum() or 1))
+            logits = self.frozen.among_free_weights(logits, point[-1], self.origin)
         return [means, matrices.reshape(self.manifold.matrices.shape), logits[:-1]]
 
     def precondition(self, point: Point, vector: Point, weights: np.ndarray) -> Point:
@@ -197,14 +198,6 @@ class Separate(Parametrization):
             (lengths * matrices).reshape(matrices.shape),
             _precondition_logits(logits, weights),
         ]
-
-    def _factorize(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        return self.manifold.matrices.factorize(point[-2])
-
-    @property
-    def _repeats(self) -> int:
-        """How many entries of a covariance each entry of a point sets: d if it is spherical."""
-        return self.origin.means.shape[1] // self.manifold.matrices.shape[-1]
 
 
 def _logits(parameters: Parameters) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""The conjugate penalizer that every prior comes down to."""
+"""The conjugate penalizer that every prior comes down to, and the ridge: two terms of L."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.densities import Numbers
 from rgmm.core.parameters import Parameters
+from rgmm.core.terms import Moments, Term
 
 WEAK_ROWS = 0.01  # the weakest automatic prior counts as this many rows in each component
 
@@ -27,6 +29,25 @@ class Penalizer(NamedTuple):
     ridge: np.ndarray  # the diagonal of R: (d,), or one for each covariance
     reg_covar: float = 0.0
 
+    def moments(self, parameters: Parameters, offsets: Numbers) -> Moments:
+        """The prior as a term. Ψ is the scatter Λ, and κ more rows at λ."""
+        covariance_type = parameters.covariance_type
+        whiteners = parameters.whiteners
+        kappa = np.full(len(parameters.means), self.kappa)
+        rho = np.zeros(len(whiteners)) + self.rho
+        zeta = self.all_zetas(parameters)
+        first = np.zeros(parameters.means.shape)
+        second = covariance_type.congruence(whiteners, self.scale)
+        value = zeta.dot(parameters.all_log_weights)
+        if self.kappa:
+            whitened_mean = covariance_type.apply(whiteners, self.mean - parameters.means)
+            first = self.kappa * whitened_mean
+            second = second + covariance_type.pooled_outer(first, whitened_mean)
+            value = value + (kappa * offsets).sum()
+        value = value + rho.dot(covariance_type.log_determinant(whiteners))
+        value = value - covariance_type.diagonal(second).sum() / 2
+        return Moments(value, kappa, kappa, zeta, rho, first, second)
+
     @property
     def added_variances(self) -> np.ndarray:
         """What the M-step adds to the diagonal of each covariance."""
@@ -46,8 +67,29 @@ class Penalizer(NamedTuple):
         return self._replace(**scaled)
 
     def reg_covar_correction(self, parameters: Parameters) -> np.ndarray | float:
-        """What a ridge of the size of `reg_covar` would take from each log-density."""
+        """What a ridge of the size of `reg_covar` would take from each log-density.
+
+        EM with `reg_covar` minimizes no cost. Holding this at its present value gives one with the
+        same stationary point, for the solvers that follow a gradient.
+        """
         if not self.reg_covar:
             return 0.0
         precisions = parameters.covariance_type.column_squares(parameters.whiteners)
         return self.reg_covar / 2 * precisions.sum(axis=-1)
+
+
+class Ridge(NamedTuple):
+    """The `rows`' term with each q multiplied by exp(−½ tr(R Σ⁻¹)), for a diagonal R."""
+
+    rows: Term
+    variances: np.ndarray  # the diagonal of R
+    correction: Numbers = 0.0  # given back to log q; see `Penalizer.reg_covar_correction`
+
+    def moments(self, parameters: Parameters, offsets: Numbers) -> Moments:
+        covariance_type = parameters.covariance_type
+        root = covariance_type.scale_columns(parameters.whiteners, np.sqrt(self.variances))
+        ridge = covariance_type.gram(root)  # whitened
+        offsets = offsets + self.correction - covariance_type.trace(ridge) / 2
+        moments = self.rows.moments(parameters, offsets)
+        counts = covariance_type.each(covariance_type.pool(moments.counts))
+        return moments._replace(second=moments.second + counts * ridge)

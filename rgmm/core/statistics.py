@@ -1,13 +1,12 @@
-"""The sufficient statistics of a soft partition of the rows, and the M-step that they serve."""
+"""The sufficient statistics of a soft partition of the rows."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rgmm.core.covariance_types import CovarianceType
-from rgmm.core.frozen import Frozen
-from rgmm.core.parameters import Parameters, log_proportions
-from rgmm.core.penalizer import Penalizer
+from rgmm.core.parameters import Parameters
+from rgmm.kernels import Sums
 
 
 class Statistics(NamedTuple):
@@ -23,12 +22,12 @@ class Statistics(NamedTuple):
     noise_count: float = 0.0
 
     @classmethod
-    def of(cls, parameters: Parameters, moments: tuple, least: float = 1e-12) -> "Statistics":
-        """The statistics behind the whitened `moments` that a pass at these parameters gave.
+    def of(cls, parameters: Parameters, sums: Sums, least: float = 1e-12) -> "Statistics":
+        """The statistics behind the whitened `sums` that a pass at these parameters gave.
 
         Each component counts as `least` rows of its own, so that one without rows stays in place.
         """
-        _, counts, scaled_counts, first, second, noise_count = moments
+        _, counts, scaled_counts, first, second, noise_count = sums
         covariance_type = parameters.covariance_type
         scaled_counts = scaled_counts + least
         shifts = first / scaled_counts[:, None]
@@ -78,33 +77,3 @@ class Statistics(NamedTuple):
             self.scatters + other.scatters + covariance_type.restrict(between),
             self.noise_count + other.noise_count,
         )
-
-
-def m_step(
-    stats: Statistics, penalizer: Penalizer, old: Parameters, frozen: Frozen | None = None
-) -> Parameters:
-    """The parameters that maximize the penalized likelihood of rows with these statistics.
-
-    `old` gives the covariance type, the density, the noise's box, and any frozen values.
-    """
-    covariance_type = old.covariance_type
-    kappa = penalizer.kappa
-    prior_mean = penalizer.mean
-    means = stats.means
-    scatters = stats.scatters + penalizer.scale
-    if kappa or frozen:
-        means = means + (prior_mean - means) * (kappa / (stats.scaled_counts + kappa))[:, None]
-        means = np.where(frozen.means[:, None], old.means, means) if frozen else means
-        for centre, size in (stats.means, stats.scaled_counts[:, None]), (prior_mean, kappa):
-            scatters += covariance_type.pooled_outer(size * (centre - means), centre - means)
-    counts = covariance_type.pool(stats.counts)
-    covariance_type.diagonal(scatters)[...] += counts[:, None] * penalizer.added_variances
-    covariances = covariance_type.restrict(scatters) / covariance_type.each(counts + penalizer.rho)
-    factors, whiteners = covariance_type.factorize(covariance_type.add_round_off(covariances))
-    weights = old.and_noise(stats.counts, stats.noise_count) + penalizer.all_zetas(old)
-    if frozen:
-        held = covariance_type.each(frozen.covariances)
-        factors = np.where(held, old.factors, factors)
-        whiteners = np.where(held, old.whiteners, whiteners)
-        weights = frozen.hold_weights(weights, old)
-    return old.moved_to(log_proportions(weights), means, factors, whiteners)

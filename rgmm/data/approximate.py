@@ -8,7 +8,7 @@ import numpy as np
 from rgmm import kernels
 from rgmm.data import local
 from rgmm.data.source import Data, LocalData
-from rgmm.kernels import TILE, Parameters
+from rgmm.kernels import TILE, Parameters, Sums
 
 _MIN_WORK = 1e6
 _MIN_TRUNCATED_WORK = 2e7  # of a pass; a shorter one is mostly overhead
@@ -46,13 +46,13 @@ class _Truncated(LocalData):
     _score = _refreshed_score = math.inf  # the log-likelihood per row
     _slow = False
 
-    def moments(self, parameters: Parameters) -> tuple:
+    def moments(self, parameters: Parameters) -> Sums:
         refresh = self._age >= _REFRESH
         if self._sorted_share > _MAX_VISITED or (refresh and not self._slow):
             sums = super().moments(parameters)
         else:
             sums = self._refresh(parameters) if refresh else self._visit(parameters, self._active)
-        score = sums[0] / self.total
+        score = sums.log_likelihood / self.total
         self._slow = abs(score - self._score) < _MAX_CHANGE
         self._score = score
         self._refreshed_score = score if self._age == 1 else self._refreshed_score
@@ -60,7 +60,7 @@ class _Truncated(LocalData):
             self._age = _REFRESH
         return sums
 
-    def _refresh(self, parameters: Parameters) -> tuple:
+    def _refresh(self, parameters: Parameters) -> Sums:
         """A pass over all components, which notes those that each tile needs."""
         if resort := self._share > _MAX_GROWTH * self._sorted_share:
             best, _, best_terms, second_terms = self.top_two(parameters)
@@ -75,7 +75,7 @@ class _Truncated(LocalData):
         self._sorted_share = self._share if resort else self._sorted_share
         return sums
 
-    def _visit(self, parameters: Parameters, active: np.ndarray) -> tuple:
+    def _visit(self, parameters: Parameters, active: np.ndarray) -> Sums:
         counts = active.astype(float)
         rows = self._sorted or self.block
 

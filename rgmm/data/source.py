@@ -12,7 +12,7 @@ import numpy as np
 from rgmm import kernels
 from rgmm.data import local
 from rgmm.data.columns import Columns
-from rgmm.kernels import Block, Parameters
+from rgmm.kernels import Block, Parameters, Sums
 from rgmm.support.options import as_unmasked
 
 if TYPE_CHECKING:
@@ -32,6 +32,13 @@ class Data(abc.ABC):
     """Validated rows with optional weights and labels.
 
     Sums are multiplied by `scale`, so that a sample or batch estimates the whole data's sums.
+
+    Counts of rows:
+        n_rows: All of them.
+        n_counted: Those that have any weight.
+        total: Their weight, times `scale`. This is the n of the cost.
+        size: The sample size of statistics such as BIC.
+        effective_size: How many independent rows the search takes them for.
     """
 
     min_batch_size = 1
@@ -91,7 +98,7 @@ class Data(abc.ABC):
         """Weights with a mean of 1."""
         return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
 
-    def moments(self, parameters: Parameters) -> tuple:
+    def moments(self, parameters: Parameters) -> Sums:
         """One pass: the sums of `kernels.moments` over all rows."""
         options = parameters, self.single, self.labels is not None
         return self.scaled(self.fold(_moments, *options, work=self.row_work(parameters)))
@@ -101,10 +108,10 @@ class Data(abc.ABC):
         n_components, d = parameters.means.shape
         return kernels.row_work(n_components, d, n_matrices) // (1 + self.single)
 
-    def scaled(self, sums: tuple) -> tuple:
+    def scaled(self, sums: tuple) -> Sums:
         """The sums of a pass times `scale`. This also counts the pass."""
         self.context.rows_read += self.n_rows
-        return sums if self.scale == 1 else tuple(self.scale * each for each in sums)
+        return Sums._make(sums if self.scale == 1 else (self.scale * each for each in sums))
 
     def standing_for(self, total: float) -> "Self":
         """The same rows, scaled to this total weight."""

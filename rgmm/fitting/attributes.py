@@ -32,7 +32,7 @@ class AttributeSnapshot(NamedTuple):
         return cls(_snapshot(attributes), source, type_name)
 
     def renewed(self, attributes: Mapping[str, object]) -> "AttributeSnapshot":
-        """This reading, or after an edit one without parameters.
+        """This snapshot, or after an edit one without parameters.
 
         Covariances and precision factors say the same thing twice. The one edited last counts, and
         the factors if both were, since scikit-learn reads only those.
@@ -49,13 +49,9 @@ class AttributeSnapshot(NamedTuple):
     def with_parameters(
         self, attributes: Mapping[str, object], covariance_type: CovarianceType
     ) -> "AttributeSnapshot":
-        if self.type_name not in (
-            None,
-            covariance_type.name,
-        ):  # "tied" and "diag" have one shape when K = d
-            _parameters(
-                attributes, self.source, covariance_type
-            )  # a wrong shape is the plainer error
+        # "tied" and "diag" have one shape when K = d. A wrong shape is the plainer error.
+        if self.type_name not in (None, covariance_type.name):
+            _parameters(attributes, self.source, covariance_type)
             raise ValueError(
                 f"covariance_type is {covariance_type.name!r}, but the model was fitted as "
                 f"{self.type_name!r}. Set it back, or fit anew."
@@ -99,13 +95,4 @@ def _parameters(
             source, attributes[source], covariance_type, means.shape
         )
     density = density_with(attributes.get("degrees_of_freedom_", math.inf))
-    log_weights = np.log(np.maximum(weights, 1e-300))
-    return Parameters(
-        covariance_type,
-        log_weights,
-        means,
-        factors,
-        covariance_type.invert(factors),
-        density,
-        noise,
-    )
+    return Parameters.of(covariance_type, weights, means, factors, density, noise)

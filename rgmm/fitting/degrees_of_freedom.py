@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 from rgmm.core.densities import StudentT
 from rgmm.core.parameters import Parameters
 from rgmm.data import Data
-from rgmm.fitting.local_fit import Solution, SolverOptions
-from rgmm.fitting.solve import solve
+from rgmm.fitting.solve import Solution, solve
+from rgmm.fitting.solvers import SolverOptions
+from rgmm.model.objective import Objective
 from rgmm.model.scoring import mean_log_density
-from rgmm.problem import Objective
 
 LEAST = 1.0
 MOST = 1000.0

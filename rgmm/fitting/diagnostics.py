@@ -13,7 +13,6 @@ from rgmm.data.scales import Scales
 from rgmm.fitting.fit import Fit
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
-from rgmm.mixture import parameters_of
 from rgmm.model.noise import initial_noise
 from rgmm.model.regression import marginal
 
@@ -27,7 +26,7 @@ _MAX_NAMED = 5
 
 
 def diagnose(settings: Settings, fit: Fit, data: Data, scales: Scales) -> Iterator[Warning]:
-    parameters = parameters_of(fit.mixture)
+    parameters = fit.parameters
     if not settings.max_iter:
         return
     if not fit.solution.converged:

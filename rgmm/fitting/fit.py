@@ -16,15 +16,15 @@ from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
 from rgmm.fitting import given
 from rgmm.fitting.degrees_of_freedom import solve_with_degrees_of_freedom
-from rgmm.fitting.local_fit import Solution, SolverOptions
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
-from rgmm.fitting.solve import solve
-from rgmm.mixture import Mixture, mixture_of, parameters_of
+from rgmm.fitting.solve import Solution, solve
+from rgmm.fitting.solvers import SolverOptions
+from rgmm.model.arrays import Arrays
 from rgmm.model.noise import initial_noise
+from rgmm.model.objective import Objective
 from rgmm.model.scoring import mean_log_density
 from rgmm.prior import make_penalizer
-from rgmm.problem import Objective
 from rgmm.search.search import Search, Start
 from rgmm.search.starts import sample_size
 from rgmm.support.options import RandomState, make_generator
@@ -40,7 +40,8 @@ _TAIL_ROWS = 2**15  # for learning ν
 
 
 class Fit(NamedTuple):
-    mixture: Mixture
+    arrays: Arrays
+    parameters: Parameters  # those that the arrays describe, to the last bit
     penalizer: Penalizer
     score: float  # the mean log-density
     solution: Solution
@@ -71,7 +72,9 @@ class Fitter:
         size = min(settings.n_components, data.n_counted if settings.choose_k else math.inf)
         self._rng = estimator_generator(settings.random_state)
         self.scales = Scales(data, int(size), allow_empty=partial)
-        template = Parameters.standard(settings.covariance_type, int(size), self.scales)
+        template = Parameters.standard(
+            settings.covariance_type, int(size), self.scales.centre, self.scales.widths
+        )
         noise = (
             initial_noise(data, self.scales, settings.covariance_type) if settings.noise else None
         )
@@ -115,15 +118,17 @@ class Fitter:
             while searched and (lighter := _shrink_wide_priors(objective, solution)):
                 objective = objective._replace(penalizer=lighter)
                 solution = self._run_solver(objective, solution.parameters)
-            mixture = mixture_of(solution.parameters, None)
+            arrays, parameters = Arrays.of(solution.parameters).checked()
         except (np.linalg.LinAlgError, OverflowError):
             if bounded:
                 raise
             return None
         if not (bounded or objective.frozen) and self._is_flat(solution):
             return None
-        score = mean_log_density(parameters_of(mixture), self._data)
-        return Fit(mixture, objective.penalizer, score, solution, start.evidence, searched)
+        score = mean_log_density(parameters, self._data)
+        return Fit(
+            arrays, parameters, objective.penalizer, score, solution, start.evidence, searched
+        )
 
     def _after_collapse(self, previous: WarmStart | None) -> Fit:
         """Without a prior, the search's best start may collapse where a random one does not."""
@@ -253,7 +258,7 @@ def _shrink_wide_priors(objective: Objective, solution: Solution) -> Penalizer |
 
 def _is_better(new: Fit, old: Fit) -> bool:
     """Costs can be compared only for one K and one prior. Each search chooses its own."""
-    if new.mixture.n_components != old.mixture.n_components:
+    if len(new.parameters.means) != len(old.parameters.means):
         return new.evidence > old.evidence
     if not (new.searched and old.searched):
         return new.solution.costs[-1] < old.solution.costs[-1]

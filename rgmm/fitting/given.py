@@ -141,9 +141,9 @@ def contradicts_labels(previous: Parameters, data: Data) -> bool:
 
 def is_stale(previous: Parameters, sample: LocalData) -> bool:
     """Whether the data has moved: a component has lost nearly all its rows, or most are far."""
-    log_likelihood, counts = sample.moments(previous)[:2]
+    sums = sample.moments(previous)
     expected = previous.weights * sample.size
-    found = counts * (sample.size / sample.total)
+    found = sums.counts * (sample.size / sample.total)
     emptied = ((expected >= 10) & (found < expected / 100)).any()
     # Compare with the least of the peaks, over the columns that each row has.
     lowest = previous.log_peaks.argmin()
@@ -152,4 +152,4 @@ def is_stale(previous: Parameters, sample: LocalData) -> bool:
     d = sample.n_features
     far = previous.density.log_generator(np.array([0, 20.0 * (d + 2)]), d)
     remote = np.median(peaks - scores) > far[0] - far[1]
-    return bool(not math.isfinite(log_likelihood) or emptied or remote)
+    return bool(not math.isfinite(sums.log_likelihood) or emptied or remote)

@@ -1,13 +1,19 @@
-"""Solving from one start. `solver="auto"` begins on growing samples, in single precision."""
+"""A fit from its start to its end: steps of EM while they are fast, and then the chosen solver."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from rgmm.core.frozen import count_parameters
 from rgmm.core.parameters import Parameters
-from rgmm.data import LocalData
+from rgmm.core.problem import Evaluation
+from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
-from rgmm.fitting.local_fit import LocalFit, Solution, SolverOptions
-from rgmm.problem import Objective, evaluate, maximize, pose
+from rgmm.fitting.solvers import SolverOptions, Trace, run_em, run_solver
+from rgmm.model.objective import Objective, checked
+from rgmm.problem import FitProblem
 from rgmm.search.initial_point import WARM_UP_GAIN
 from rgmm.search.starts import sample_size
 
@@ -20,62 +26,131 @@ _SINGLE_TOLERANCE = 3e-7  # what single precision resolves
 _MIN_SAMPLED_WORK = 3e7  # in a shorter pass, overhead takes most of the time
 _MIN_TRUNCATED = 6  # components; among fewer, a pass can skip too few to pay for sorting the rows
 _MIN_ITERATIONS = 10  # a smaller `max_iter` is meant to count steps
+_MAX_CORRECTION_CHANGE = 0.1  # in nats; beyond it, the solver's cost was not the fixed point's
 
 
-def solve(objective: Objective, start: Parameters, options: SolverOptions) -> Solution:
-    """A local fit. Its last iterations, and all that it reports, are exact passes over all rows."""
+class Solution(NamedTuple):
+    parameters: Parameters
+    costs: list[float]  # the start's, then one for each iteration that reported it
+    n_iter: int
+    converged: bool
+
+
+class Stage(NamedTuple):
+    """Rows, whose passes may be inexact, and the limits of a run on them."""
+
+    data: Data
+    options: SolverOptions
+    sample_sizes: tuple[int, ...] = ()  # to fit first
+
+
+def solve(objective: Objective, parameters: Parameters, options: SolverOptions) -> Solution:
+    """A local fit. Its last stage, and all that it reports, are exact passes over all rows."""
+    confirming = False
+    for stage in _stages(objective.data, parameters, options):
+        staged = objective._replace(data=stage.data)
+        evaluation = checked(staged.e_step(parameters))
+        trace = Trace(stage.options, [evaluation.cost])
+        if stage.sample_sizes:
+            evaluation = _fit_samples(staged, evaluation, trace, objective.data, stage.sample_sizes)
+        parameters, converged = _descend(staged, evaluation, trace, confirming)
+        confirming = converged and stage.options.tol == options.tol
+    return Solution(parameters, trace.costs, trace.n_iter, bool(converged))
+
+
+def _stages(data: Data, start: Parameters, options: SolverOptions) -> list[Stage]:
+    """`solver="auto"` begins on growing samples, and in single precision, where those pay."""
+    exact = Stage(data, options)
     if options.solver != "auto" or options.max_iter < _MIN_ITERATIONS:
-        return LocalFit(objective, start, options).run()
-    data = objective.data
+        return [exact]
     most = min(_MAX_VALUES // start.means.shape[1], _MAX_ROWS)
     small = data.n_counted <= most
-    truncate = len(start.means) >= _MIN_TRUNCATED
     if small and not (isinstance(data, LocalData) and data.n_counted == data.n_rows):
         data = data.sample(most, options.rng)  # all rows with weight, in this process
-    inexact = approximate(data, start.row_work, truncate=small and truncate)
+    truncate = small and len(start.means) >= _MIN_TRUNCATED
+    inexact = approximate(data, start.row_work, truncate=truncate)
+    sizes: tuple[int, ...] = ()
+    if data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
+        least = sample_size(start.covariance_type, *start.means.shape)
+        sizes = _sizes(min(data.n_counted // _GROWTH, most), least)
+    if inexact is data:
+        return [Stage(data, options, sizes)]
     rough = replace(options, tol=max(options.tol, _SINGLE_TOLERANCE), report=None)
-    exact = inexact is data
-    fit = LocalFit(objective._replace(data=inexact), start, options if exact else rough)
-    least = sample_size(start.covariance_type, *start.means.shape)
-    sizes = _sizes(min(data.n_counted // _GROWTH, most), least)
-    if sizes and data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
-        _fit_samples(fit, objective, sizes, truncate)
-    solution = fit.run()
-    if exact:
-        return solution
-    confirming = solution.converged and rough.tol == options.tol
-    return LocalFit(objective, solution.parameters, options).run(confirming=confirming)
+    return [Stage(inexact, rough, sizes), exact]
 
 
-def _fit_samples(fit: LocalFit, objective: Objective, sizes: list[int], truncate: bool) -> None:
+def _descend(
+    objective: Objective, evaluation: Evaluation, trace: Trace, confirming: bool
+) -> tuple[Parameters, bool]:
+    """Where EM and the solver end, and whether they converged.
+
+    When `confirming` a solution from inexact passes, one step of EM may be enough.
+    """
+    solver = trace.options.solver
+    correction = objective.penalizer.reg_covar_correction
+    reg_covar = objective.penalizer.reg_covar
+    converged = False
+    if not (isinstance(solver, str) or reg_covar):  # the user's optimizer does all the work
+        if trace.remaining:
+            evaluation, converged = run_solver(solver, objective, evaluation, trace)
+        return evaluation.parameters, converged
+    n_forced = math.inf if solver == "em" else int(confirming)  # steps of EM
+    while trace.remaining and not converged:  # a solver that stalls starts again
+        evaluation, converged = run_em(objective, evaluation, trace, n_forced)
+        if converged or not trace.remaining:
+            break
+        before = evaluation
+        n_costs = len(trace.costs)
+        n_iter = trace.n_iter
+        evaluation, converged = run_solver(solver, objective, evaluation, trace)
+        solver = "lbfgs" if solver == "sgd" else solver
+        if not (converged or isinstance(solver, str)):
+            break  # the user's optimizer has reached its own limit
+        if reg_covar:  # the solver held a correction, which must not have moved
+            change = np.ptp(correction(evaluation.parameters) - correction(before.parameters))
+            converged = converged and change**2 <= trace.options.tol
+            if change > _MAX_CORRECTION_CHANGE:
+                evaluation = before
+                trace.n_iter = n_iter
+                del trace.costs[n_costs:]
+                n_forced = 2 * n_forced + 8  # doubling bounds the runs that are thrown away
+    # A final M-step needs no further pass, and makes the mixture's moments match the rows'.
+    return objective.m_step(evaluation) if converged else evaluation.parameters, converged
+
+
+def _fit_samples(
+    objective: Objective, evaluation: Evaluation, trace: Trace, data: Data, sizes: tuple[int, ...]
+) -> Evaluation:
     """Fit each sample to well within its sampling error. Together they count as one iteration."""
-    options = fit.options
-    start = fit.at.parameters
+    options = trace.options
+    start = evaluation.parameters
     needed = _MIN_ROWS_PER_DIMENSION * start.covariance_type.rows_needed(start.means.shape[1])
     # A component that was seeded on outliers would empty on a sample, so let it grow on all rows.
-    while fit.at.counts.min() * sizes[-1] < needed * objective.n:
-        fit.run_em(0, max_steps=1)
-        if fit.remaining <= 1 or fit.costs[-2] - fit.costs[-1] < WARM_UP_GAIN:
-            return
-    problem, point = pose(fit.objective, fit.at)
-    gradient = problem.gradient_coordinates(point)
-    expected_gain = gradient @ problem.precondition_coordinates(point, gradient) / 2
-    best = start = maximize(fit.objective, fit.at)
+    while evaluation.moments.counts.min() * sizes[-1] < needed * objective.n:
+        evaluation = checked(objective.e_step(objective.m_step(evaluation)))
+        trace.record(evaluation.cost)
+        if trace.remaining <= 1 or trace.costs[-2] - trace.costs[-1] < WARM_UP_GAIN:
+            return evaluation
+    problem = FitProblem(objective, evaluation)
+    gradient = problem.gradient_coordinates(problem.start)
+    expected_gain = gradient @ problem.precondition_coordinates(problem.start, gradient) / 2
+    best = start = objective.m_step(evaluation)
     for size in sizes:
         error = count_parameters(start, None) / 2 / size
         # Sampling error would spoil a start this good.
         if expected_gain < max(error / 10, options.tol) or best.weights.min() * size < needed:
             continue
-        sample = objective.data.sample(size, options.rng)
-        rows = approximate(sample, start.row_work, truncate=truncate)
+        truncate = len(start.means) >= _MIN_TRUNCATED
+        rows = approximate(data.sample(size, options.rng), start.row_work, truncate=truncate)
         tol = max(options.tol, _SAMPLE_TOLERANCE * min(error, 0.3), _SINGLE_TOLERANCE)
-        rough = replace(options, tol=tol, report=None)
-        fitted = LocalFit(objective._replace(data=rows), best, rough).run().parameters
+        rough = replace(options, solver="lbfgs", tol=tol, report=None)
+        fitted = solve(objective._replace(data=rows), best, rough).parameters
         best = fitted if fitted.weights.min() * size > needed / 2 else best
-    if best is not start and (at := evaluate(fit.objective, best)).cost < fit.at.cost:
-        fit.at = at
-        fit.record(at.cost)
+    if best is start or (better := objective.e_step(best)).cost >= evaluation.cost:
+        return evaluation
+    trace.record(better.cost)
+    return better
 
 
-def _sizes(most: int, least: int) -> list[int]:
-    return [*_sizes(most // _GROWTH, least), most] if most >= least else []
+def _sizes(most: int, least: int) -> tuple[int, ...]:
+    return (*_sizes(most // _GROWTH, least), most) if most >= least else ()

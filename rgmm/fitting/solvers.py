@@ -1,4 +1,4 @@
-"""Running each solver on a problem, under one tolerance and one count of iterations."""
+"""Running each solver, under one tolerance and one count of iterations."""
 
 import copy
 import math
@@ -10,88 +10,142 @@ from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.core.manifold import Point
+from rgmm.core.problem import Evaluation
+from rgmm.model.objective import Objective, checked
 from rgmm.optimizers import LBFGS, SGD, Iterate, Result, WolfeLineSearcher
 from rgmm.optimizers.types import Cost, Manifold, TangentVector
-from rgmm.problem import GMMProblem
+from rgmm.problem import FitProblem, GMMProblem
+from rgmm.search.initial_point import WARM_UP_GAIN
 
+_FAST_RATE = 0.6  # EM goes on while each gain is at most this fraction of the one before
 _STATIONARY = 1e-14
 _NO_LIMITS = {"max_time": math.inf, "max_cost_evaluations": math.inf, "verbosity": 0}
 _EPOCHS = 20
-_MEMORY = 10
 
 
 @dataclass(frozen=True)
-class SolverRun:
-    """One run from `start`. Each method returns its last point and whether it converged.
+class SolverOptions:
+    """`tick` is called at every iteration, and `report` with the costs so far."""
 
-    `record` takes a cost, and the number of iterations since the previous one.
-    """
-
-    problem: GMMProblem
-    start: Point
+    solver: str | Optimizer
     tol: float
     max_iter: int
     rng: np.random.Generator
-    record: Callable[[float, int], None]
-
-    def of(self, solver: str | Optimizer) -> tuple[Point, bool]:
-        if not isinstance(solver, str):
-            return self._instance(solver)
-        methods = {"cg": self._cg, "trust-regions": self._trust_regions, "sgd": self._sgd}
-        return methods.get(solver, self._lbfgs)()
+    tick: Callable[[], None]
+    report: Callable[[list[float]], None] | None = None
 
     @property
-    def _gradient_tolerance(self) -> float:
+    def gradient_tolerance(self) -> float:
         """pymanopt has no rule for the cost. A gradient of norm g leaves about g² / curvature."""
         return math.sqrt(self.tol) / 30
 
-    def _callback(self, iterate: Iterate) -> None:
+
+@dataclass
+class Trace:
+    """The costs and iterations of the solvers that run one after another."""
+
+    options: SolverOptions
+    costs: list[float]
+    n_iter: int = 0
+
+    @property
+    def remaining(self) -> int:
+        return max(self.options.max_iter - self.n_iter, 0)
+
+    def record(self, cost: float, n_iterations: int = 1) -> None:
+        self.costs.append(cost)
+        self.n_iter += n_iterations
+        self.options.tick()
+        if self.options.report:
+            self.options.report(self.costs)
+
+    def callback(self, iterate: Iterate) -> None:
         if iterate.iteration:
-            self.record(iterate.cost, 1)
+            self.record(iterate.cost)
 
-    def _lbfgs(self) -> tuple[Point, bool]:
-        result = LBFGS(
-            memory=_MEMORY,
-            min_cost_decrease=self.tol,
-            min_gradient_norm=0.0,
-            max_iterations=self.max_iter,
-            callback=self._callback,
-        ).run(self.problem, initial_point=self.start)
+
+def run_em(
+    objective: Objective, evaluation: Evaluation, trace: Trace, n_forced: float
+) -> tuple[Evaluation, bool]:
+    """EM for at least `n_forced` steps, and while it is fast; and whether it converged."""
+    previous = math.inf
+    for n_steps in range(1, trace.remaining + 1):
+        evaluation = checked(objective.e_step(objective.m_step(evaluation)))
+        gain = abs(trace.costs[-1] - evaluation.cost)  # with `reg_covar`, the cost may rise
+        fast = gain <= _FAST_RATE * previous
+        previous = gain
+        trace.record(evaluation.cost)
+        # Slow EM gains little even far from the optimum, so the solver must then decide.
+        decides = (fast and n_steps > 1) or n_steps <= n_forced or not trace.remaining
+        if gain <= trace.options.tol * (1 if decides else 1e-3):
+            return evaluation, True
+        if n_steps >= n_forced and not fast and gain < WARM_UP_GAIN:
+            break
+    return evaluation, False
+
+
+def run_solver(
+    solver: str | Optimizer, objective: Objective, evaluation: Evaluation, trace: Trace
+) -> tuple[Evaluation, bool]:
+    """Where a solver ends on the problem posed at this evaluation, and whether it converged."""
+    problem = FitProblem(objective, evaluation)
+    if isinstance(solver, str):
+        point, converged = _NAMED[solver](problem, trace)
+    else:
+        point, converged = _instance(solver, problem, trace)
+    evaluation = problem.evaluation_at(point)
+    if objective.penalizer.reg_covar:  # the problem held the correction at its start
+        evaluation = checked(objective.e_step(evaluation.parameters))
+    return evaluation, converged
+
+
+def _lbfgs(problem: FitProblem, trace: Trace) -> tuple[Point, bool]:
+    result = LBFGS(
+        min_cost_decrease=trace.options.tol,
+        min_gradient_norm=0.0,
+        max_iterations=trace.remaining,
+        callback=trace.callback,
+    ).run(problem, initial_point=problem.start)
+    return result.point, result.converged
+
+
+def _sgd(problem: FitProblem, trace: Trace) -> tuple[Point, bool]:
+    epochs = min(_EPOCHS, trace.remaining)
+    optimizer = SGD(max_epochs=epochs, random_state=trace.options.rng, callback=trace.callback)
+    return optimizer.run(problem, initial_point=problem.start).point, False
+
+
+def _cg(problem: FitProblem, trace: Trace) -> tuple[Point, bool]:
+    searcher = StoppingSearcher(problem, trace.options.tol, trace.record)
+    limits = {"max_iterations": trace.remaining + 1, "min_gradient_norm": _STATIONARY}
+    optimizer = ConjugateGradient(line_searcher=searcher, **limits, **_NO_LIMITS)
+    result = optimizer.run(problem, initial_point=problem.start)
+    return result.point, searcher.converged or result.gradient_norm < _STATIONARY
+
+
+def _trust_regions(problem: FitProblem, trace: Trace) -> tuple[Point, bool]:
+    least = max(trace.options.gradient_tolerance, 1e-9)
+    optimizer = TrustRegions(max_iterations=trace.remaining, min_gradient_norm=least, **_NO_LIMITS)
+    result = optimizer.run(problem, initial_point=problem.start)
+    trace.record(result.cost, result.iterations)
+    return result.point, result.gradient_norm < least
+
+
+def _instance(optimizer: Optimizer, problem: FitProblem, trace: Trace) -> tuple[Point, bool]:
+    """A copy of the user's optimizer runs, and stops by its own rules."""
+    result = copy.copy(optimizer).run(problem, initial_point=problem.start)
+    if isinstance(result, Result):
+        for cost in result.history.cost[1:]:
+            trace.record(cost)
         return result.point, result.converged
+    trace.record(result.cost, result.iterations)
+    # pymanopt has no public way to its tolerance. Its line search often stalls just short.
+    least = max(vars(optimizer).get("_min_gradient_norm", 0.0), trace.options.gradient_tolerance)
+    norm = problem.manifold.norm(result.point, problem.riemannian_gradient(result.point))
+    return result.point, bool(norm < least)
 
-    def _sgd(self) -> tuple[Point, bool]:
-        epochs = min(_EPOCHS, self.max_iter)
-        optimizer = SGD(max_epochs=epochs, random_state=self.rng, callback=self._callback)
-        return optimizer.run(self.problem, initial_point=self.start).point, False
 
-    def _cg(self) -> tuple[Point, bool]:
-        searcher = StoppingSearcher(self.problem, self.tol, lambda cost: self.record(cost, 1))
-        limits = {"max_iterations": self.max_iter + 1, "min_gradient_norm": _STATIONARY}
-        optimizer = ConjugateGradient(line_searcher=searcher, **limits, **_NO_LIMITS)
-        result = optimizer.run(self.problem, initial_point=self.start)
-        return result.point, searcher.converged or result.gradient_norm < _STATIONARY
-
-    def _trust_regions(self) -> tuple[Point, bool]:
-        least = max(self._gradient_tolerance, 1e-9)
-        optimizer = TrustRegions(
-            max_iterations=self.max_iter, min_gradient_norm=least, **_NO_LIMITS
-        )
-        result = optimizer.run(self.problem, initial_point=self.start)
-        self.record(result.cost, result.iterations)
-        return result.point, result.gradient_norm < least
-
-    def _instance(self, optimizer: Optimizer) -> tuple[Point, bool]:
-        """A copy of the user's optimizer runs, and stops by its own rules."""
-        result = copy.copy(optimizer).run(self.problem, initial_point=self.start)
-        if isinstance(result, Result):
-            for cost in result.history.cost[1:]:
-                self.record(cost, 1)
-            return result.point, result.converged
-        self.record(result.cost, result.iterations)
-        # pymanopt has no public way to its tolerance. Its line search often stalls just short.
-        least = max(vars(optimizer).get("_min_gradient_norm", 0.0), self._gradient_tolerance)
-        norm = np.linalg.norm(self.problem.gradient_coordinates(result.point))
-        return result.point, bool(norm < least)
+_NAMED = {"auto": _lbfgs, "lbfgs": _lbfgs, "cg": _cg, "sgd": _sgd, "trust-regions": _trust_regions}
 
 
 class StoppingSearcher:

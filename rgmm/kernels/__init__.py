@@ -5,7 +5,7 @@ wherever it was built. Each call runs on one thread.
 """
 
 from rgmm.kernels.dispatch import active_kernel, warn_if_uncompiled
-from rgmm.kernels.inputs import TILE, Block, Parameters, row_work
+from rgmm.kernels.inputs import TILE, Block, Parameters, Sums, row_work
 from rgmm.kernels.interface import moments, score, top_two
 from rgmm.kernels.triangular import factorize, invert
 
@@ -13,6 +13,7 @@ __all__ = [
     "TILE",
     "Block",
     "Parameters",
+    "Sums",
     "active_kernel",
     "factorize",
     "invert",

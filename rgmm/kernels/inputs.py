@@ -56,6 +56,21 @@ class Parameters(Protocol):
         """None, or a uniform component with a `log_weight` and the corners `low` and `high`."""
 
 
+class Sums(NamedTuple):
+    """What a pass gives. The sums of several blocks add up, field by field.
+
+    w is a row's weight, r its responsibility, and u the density's `row_weight`. In z, missing
+    values stand at their conditional mean, and C is their whitened conditional covariance.
+    """
+
+    log_likelihood: float  # Σ w log p
+    counts: np.ndarray  # Σ w r, (K,)
+    scaled_counts: np.ndarray  # Σ w r u, (K,)
+    first: np.ndarray  # Σ w r u z, (K, d)
+    second: np.ndarray  # Σ w r (u z zᵀ + C), shaped like the whiteners
+    noise_count: float  # Σ w r of the noise component
+
+
 def row_work(n_components: int, n_features: int, n_matrices: int) -> int:
     """Roughly the multiply-adds that one row costs. The constant stands for the exponential."""
     return n_matrices * n_features**2 + n_components * (2 * n_features + 51)

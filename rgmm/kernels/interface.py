@@ -4,34 +4,19 @@ import numpy as np
 
 from rgmm.kernels import numpy_kernel
 from rgmm.kernels.dispatch import active_kernel, extension
-from rgmm.kernels.inputs import Block, Parameters, check_shapes
+from rgmm.kernels.inputs import Block, Parameters, Sums, check_shapes
 
 
 def moments(
     block: Block, parameters: Parameters, *, single: bool = False, active: np.ndarray | None = None
-) -> tuple:
-    """The sums of an E-step. Those of several blocks add up, element by element.
+) -> Sums:
+    """The sums of an E-step. Complex parameters give complex sums, for a complex step.
 
-    Below, w is a row's weight, r its responsibility, and u the density's `row_weight`. In z,
-    missing values stand at their conditional mean, and C is their whitened conditional covariance.
-    Complex parameters give complex sums, for derivatives by a complex step.
-
-    Parameters
-    ----------
-    single
-        Permits float32 arithmetic, which the kernel uses only where it is accurate.
-    active : (ceil(n / TILE), K), read and written
-        A tile of rows skips the components whose entry is 0, unless all are or a label there
-        names it. The other entries become the tile's Σ w r, in units of the mean weight.
-
-    Returns
-    -------
-    log_likelihood : Σ w log p
-    counts : Σ w r, (K,)
-    scaled_counts : Σ w r u, (K,)
-    first : Σ w r u z, (K, d)
-    second : Σ w r (u z zᵀ + C), shaped like the whiteners
-    noise_count : Σ w r of the noise component
+    Args:
+        single: Permits float32 arithmetic, which the kernel uses only where it is accurate.
+        active: Of shape (ceil(n / TILE), K), read and written. A tile of rows skips the components
+            whose entry is 0, unless all are or a label there names it. The other entries become
+            the tile's Σ w r, in units of the mean weight.
     """
     kernel = active_kernel()
     if kernel == "numpy" or _is_complex(parameters):
@@ -44,13 +29,13 @@ def moments(
     second = np.empty(parameters.whiteners.shape)
     sums = counts, scaled_counts, first, second
     try:
-        totals = extension.moments(
+        log_likelihood, noise_count = extension.moments(
             kernel, *block, _flatten(parameters), bool(single), active, *sums
         )
     except ValueError:
         check_shapes(block, parameters, active)  # says which array is wrong
         raise
-    return totals[0], *sums, totals[1]
+    return Sums(log_likelihood, *sums, noise_count)
 
 
 def score(rows: np.ndarray, parameters: Parameters, wanted: str) -> np.ndarray:

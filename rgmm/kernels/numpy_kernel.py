@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgmm.kernels.inputs import TILE, Block, Parameters
+from rgmm.kernels.inputs import TILE, Block, Parameters, Sums
 from rgmm.kernels.missing import DenseConditional, DiagonalConditional
 
 # Responsibilities below exp(cutoff) times the row's largest count as zero. That keeps denormal
@@ -33,7 +33,7 @@ class _Tile(NamedTuple):
     shared_means: np.ndarray | None  # (K, d), if z[k] = y − shared_means[k] for one y
 
 
-def moments(block: Block, parameters: Parameters, active: np.ndarray | None) -> tuple:
+def moments(block: Block, parameters: Parameters, active: np.ndarray | None) -> Sums:
     K = len(parameters.means)
     whiteners = parameters.whiteners
     sums: list[Any] = [0.0, np.zeros(K), np.zeros(K), np.zeros(parameters.means.shape)]
@@ -61,7 +61,7 @@ def moments(block: Block, parameters: Parameters, active: np.ndarray | None) -> 
         counts = r[:K].sum(axis=1)
         terms = log_likelihood, counts, scaled.sum(axis=1), first, second, r[K:].sum()
         sums = [total + term for total, term in zip(sums, terms, strict=True)]
-    return tuple(sums)
+    return Sums(*sums)
 
 
 def score(rows: np.ndarray, parameters: Parameters, wanted: str, out: np.ndarray) -> None:

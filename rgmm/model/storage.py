@@ -8,9 +8,10 @@ import shutil
 import uuid
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
+
+from rgmm.model.arrays import Arrays
 
 FORMAT = "rgmm.Mixture"
 VERSION = 3
@@ -20,24 +21,7 @@ _MAX_EXPANSION = 32
 _MIN_ALLOWANCE = 2**24  # `write` does not compress, but users may
 
 
-class Stored(NamedTuple):
-    weights: np.ndarray
-    means: np.ndarray
-    covariances: np.ndarray
-    covariance_type: str = "full"
-    feature_names: tuple[str, ...] | None = None
-    degrees_of_freedom: float = math.inf
-    noise_weight: float = 0.0
-    noise_bounds: np.ndarray | None = None
-
-    def needed(self) -> dict[str, Any]:
-        """The fields, less those of version 3 that a Gaussian mixture without noise leaves out."""
-        unused = ["degrees_of_freedom"] if self.degrees_of_freedom == math.inf else []
-        unused += ["noise_weight", "noise_bounds"] if self.noise_bounds is None else []
-        return {name: value for name, value in self._asdict().items() if name not in unused}
-
-
-def write(path: str | os.PathLike, stored: Stored) -> None:
+def write(path: str | os.PathLike, stored: Arrays) -> None:
     """Replace the file in one step, so that a failure leaves the old one whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -61,7 +45,7 @@ def write(path: str | os.PathLike, stored: Stored) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike) -> Stored:
+def read(path: str | os.PathLike) -> Arrays:
     with open(path, "rb") as file:
         if not b"PK".startswith(file.read(2)):
             raise _foreign(path)
@@ -80,7 +64,7 @@ def read(path: str | os.PathLike) -> Stored:
     return stored
 
 
-def _contents(archive: zipfile.ZipFile, file_size: int) -> tuple[int | None, Stored | None]:
+def _contents(archive: zipfile.ZipFile, file_size: int) -> tuple[int | None, Arrays | None]:
     def array(name: str) -> np.ndarray:
         return _array(archive, f"{name}.npy", _MAX_EXPANSION * file_size + _MIN_ALLOWANCE)
 
@@ -92,9 +76,9 @@ def _contents(archive: zipfile.ZipFile, file_size: int) -> tuple[int | None, Sto
         return version, None
     weights, means, covariances = map(array, _ARRAYS)
     if version == 1:
-        return version, Stored(weights, means, covariances)
+        return version, Arrays(weights, means, covariances)
     names = json.loads(str(array("feature_names")))
-    stored = Stored(weights, means, covariances, str(array("covariance_type")), names)
+    stored = Arrays(weights, means, covariances, str(array("covariance_type")), names)
     if version == 2:
         return version, stored
     bounds = array("noise_bounds")

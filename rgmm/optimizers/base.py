@@ -215,7 +215,7 @@ class IterativeOptimizer(Optimizer):
         self._initialize_log()
         previous = None
         with ExitStack() as stack:
-            stack.enter_context(getattr(problem, "_thread_limits", nullcontext)())
+            stack.enter_context(getattr(problem, "thread_limits", nullcontext)())
             bar = stack.enter_context(self._progress_bar()) if self._progress else None
             for iteration, step in enumerate(self._steps(run, _start(problem, initial_point))):
                 elapsed = time.time() - start_time

@@ -1,12 +1,10 @@
 """A start for a bare solver: what `GMMProblem.initial_point` does."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from rgmm.core.parameters import Parameters
-from rgmm.data import Data
 from rgmm.data.scales import Scales
+from rgmm.model.objective import Objective
 from rgmm.search.evidence import Evidence
 from rgmm.search.fixed_k import FixedK
 from rgmm.search.sample_em import SampleEM
@@ -19,41 +17,41 @@ _GROWTH = 4  # of the sample, for the warm-up
 
 
 def initial_parameters(
-    data: Data,
+    objective: Objective,
     template: Parameters,
     scales: Scales,
-    e_step: Callable[[Data, Parameters], tuple[float, Callable[[], Parameters]]],
     n_candidates: int,
     refine: bool,
     rng: np.random.Generator,
 ) -> Parameters:
-    """The best of `n_candidates` k-means starts, or with `refine` of those and the search's.
-
-    `e_step(rows, parameters)` gives the problem's cost on those rows, and the M-step from there.
-    """
+    """The best of `n_candidates` k-means starts, or with `refine` of those and the search's."""
+    data = objective.data
     n_components = len(template.means)
     size = sample_size(template.covariance_type, *template.means.shape)
     em = SampleEM(data.sample(size, rng), data, template, scales)
     starts = (em.starts.make(DEFAULT_METHODS[0], n_components, rng) for _ in range(n_candidates))
     partitions = map(em.partition, starts)
     if not refine:
-        others = data.sample(size, rng)  # new rows do not reward overfitting
-        return min(map(em.estimate, partitions), key=lambda each: e_step(others, each)[0])
+        others = objective._replace(
+            data=data.sample(size, rng)
+        )  # new rows do not reward overfitting
+        return min(map(em.estimate, partitions), key=lambda each: others.e_step(each).cost)
     # On heavy tails, k-means spends components on a few outliers, so other starts must compete.
     evidence = Evidence(em)
     rival = max(partitions, key=lambda rows: evidence.of(rows, 0.0))
     search = FixedK(em, evidence, DEFAULT_METHODS, 1, rng)
     best = search.run(n_components, em.run(rival, _RIVAL_STEPS))
     start = parameters = em.estimate(best.statistics)
-    sample = data.sample(_GROWTH * size, rng)
+    objective = objective._replace(data=data.sample(_GROWTH * size, rng))
     before = np.inf
     try:
         for _ in range(_MAX_STEPS):
-            cost, m_step = e_step(sample, parameters)
+            evaluation = objective.e_step(parameters)
+            cost = evaluation.cost
             if not before - cost >= WARM_UP_GAIN:
                 return parameters if cost < np.inf else start
             before = cost
-            parameters = m_step()
+            parameters = objective.m_step(evaluation)
     except np.linalg.LinAlgError:  # without a prior, a component can collapse
         return start
     return parameters

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rgmm.core.densities import GAUSSIAN, StudentT
+from rgmm.core.m_step import m_step
 from rgmm.core.parameters import Parameters
 from rgmm.core.penalizer import Penalizer
-from rgmm.core.statistics import Statistics, m_step
+from rgmm.core.statistics import Statistics
 from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
 from rgmm.data.scales import Scales
@@ -96,12 +97,12 @@ class SampleEM:
         precisions = parameters.covariance_type.column_squares(parameters.whiteners)
         losses = (precisions @ ridge if ridge.ndim == 1 else (precisions * ridge).sum(axis=1)) / 2
         spread = parameters._replace(log_weights=parameters.log_weights - losses)
-        log_likelihood, _, _, _, second, _ = moments = self._data.moments(spread)
+        sums = self._data.moments(spread)
         self._tick()
-        return Candidate(spread, Statistics.of(parameters, moments), log_likelihood, second)
+        return Candidate(spread, Statistics.of(parameters, sums), sums.log_likelihood, sums.second)
 
     def log_likelihood(self, parameters: Parameters) -> float:
-        return float(self._data.moments(parameters)[0])
+        return float(self._data.moments(parameters).log_likelihood)
 
     def partition(self, start: Parameters) -> Statistics:
         """The statistics of the rows that each component of one of the `starts` takes."""

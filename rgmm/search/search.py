@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.m_step import m_step
 from rgmm.core.parameters import Parameters
 from rgmm.core.penalizer import Penalizer
-from rgmm.core.statistics import Statistics, m_step
+from rgmm.core.statistics import Statistics
 from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
 from rgmm.search import labels, narrow
@@ -154,17 +155,10 @@ class Search:
         base, loss = _least_merge_loss(evidence, best) if full else (best, 0.0)
         if excess * max(distinct.effective_size, self.em.n) < loss - _DECISIVE / 2:
             return None
-        more = base.parameters.followed_by(proposed)
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
-        challenger = em.run(em.e_step(more), _STEPS // 2)
-        loss = 0.0
-        while challenger.n_components > min(size, best.n_components + 1):
-            # One merge at a time, since each changes which components share rows.
-            merger = Merger(evidence, challenger)
-            loss = max(loss, merger.merge(1))
-            challenger = em.run(merger.statistics, 2)
-        challenger = em.run(challenger, _STEPS // 2)
+        more = base.parameters.followed_by(proposed)
+        challenger, loss = _merged_down(evidence, more, min(size, best.n_components + 1))
         # As many steps as the challenger had, or it could win by EM's progress alone.
         current = em.run(em.e_step(fit), 2 * _STEPS)
         before, after = evidence.rank([current, challenger])
@@ -200,6 +194,19 @@ class Search:
     def _unit(self, em: SampleEM) -> float:
         """The weight of one row in the final fit."""
         return self.data.total / max(self.data.effective_size, em.n)
+
+
+def _merged_down(evidence: Evidence, start: Parameters, size: int) -> tuple[Candidate, float]:
+    """The candidate of this size that the start settles into, and its costliest merge's loss."""
+    em = evidence.em
+    candidate = em.run(em.e_step(start), _STEPS // 2)
+    loss = 0.0
+    while candidate.n_components > size:
+        # One merge at a time, since each changes which components share rows.
+        merger = Merger(evidence, candidate)
+        loss = max(loss, merger.merge(1))
+        candidate = em.run(merger.statistics, 2)
+    return em.run(candidate, _STEPS // 2), loss
 
 
 def _least_merge_loss(evidence: Evidence, candidate: Candidate) -> tuple[Candidate, float]:

@@ -143,7 +143,7 @@ class Shrinkage:
 def factorize(
     covariance_type: CovarianceType, matrices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The factors and their inverses, or those of the diagonals if round-off has left a matrix indefinite."""
+    """The factors and their inverses; of the diagonals, if round-off left a matrix indefinite."""
     try:
         return covariance_type.factorize(covariance_type.add_round_off(matrices))
     except np.linalg.LinAlgError:

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import polygamma
 
-from rgmm.core.densities import StudentT
+from rgmm.core.densities import Numbers, StudentT
+from rgmm.core.m_step import maximize
 from rgmm.core.parameters import Parameters
-from rgmm.core.statistics import Statistics, m_step
+from rgmm.core.problem import evaluate
+from rgmm.core.terms import Moments
 from rgmm.data import Data
 from rgmm.fitting.degrees_of_freedom import LEAST, MOST
-from rgmm.fitting.local_fit import checked
 from rgmm.model.noise import bounding_box
+from rgmm.model.objective import Objective, checked
 from rgmm.model.scoring import mean_log_density
-from rgmm.problem import Objective, evaluate
 
 _MAX_STEPS = 8  # in one batch
 _MAX_FADING_STEPS = 64  # the same under a half-life
@@ -30,28 +32,31 @@ def step(parameters: Parameters, objective: Objective, memory: float) -> Paramet
     That is the preconditioned gradient under the Euclidean retraction. It is also a mean of the
     batch's moments and S_j with the weight `memory`, so it stays positive definite for one row.
     """
-    batch, penalizer, n, frozen, _ = objective
+    batch = objective.data
+    n = objective.n
     if not batch.total:
         return parameters
     # The batch stands for the whole stream, which gives the prior its true share.
-    at = checked(evaluate(objective._replace(data=batch.standing_for(n)), parameters))
-    past = _expected_statistics(parameters, n * memory / batch.total, penalizer.added_variances)
-    stats = Statistics.of(parameters, at.moments, 1e-12 * n).merged(
-        past, parameters.covariance_type
-    )
-    return m_step(stats, penalizer, parameters, frozen)
+    objective = objective._replace(data=batch.standing_for(n))
+    terms = objective.terms(objective.penalizer.reg_covar_correction(parameters))
+    past = _Past(n * memory / batch.total)
+    total = checked(evaluate([*terms, past], n, parameters)).moments
+    return maximize(total, parameters, objective.frozen, 1e-12 * n)
 
 
-def _expected_statistics(parameters: Parameters, n: float, added: np.ndarray) -> Statistics:
-    """Those of n rows whose M-step, which adds these variances, gives these parameters."""
-    covariance_type = parameters.covariance_type
-    counts = n * parameters.weights
-    noise = parameters.noise
-    covariances = parameters.covariances
-    covariance_type.diagonal(covariances)[...] -= added
-    scatters = covariance_type.each(covariance_type.pool(counts)) * covariances
-    noise_count = n * math.exp(noise.log_weight) if noise else 0.0
-    return Statistics(counts, counts, parameters.means, scatters, noise_count)
+class _Past(NamedTuple):
+    """Earlier rows of this weight, as a term: their M-step gives the present parameters."""
+
+    weight: float
+
+    def moments(self, parameters: Parameters, offsets: Numbers) -> Moments:
+        covariance_type = parameters.covariance_type
+        weight_counts = self.weight * np.exp(parameters.all_log_weights)
+        counts = weight_counts[: len(parameters.means)]
+        matrix_counts = covariance_type.pool(counts)
+        first = np.zeros(parameters.means.shape)
+        second = covariance_type.from_diagonal(matrix_counts[:, None] + first[0])
+        return Moments(0.0, counts, counts, weight_counts, matrix_counts, first, second)
 
 
 def remembered_rows(n_before: int, n_rows: int, unit: int) -> float:

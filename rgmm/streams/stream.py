@@ -17,8 +17,9 @@ from rgmm.fitting.given import continued
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
-from rgmm.mixture import Mixture, mixture_of, parameters_of
-from rgmm.problem import Objective
+from rgmm.mixture import mixture_of
+from rgmm.model.arrays import Arrays
+from rgmm.model.objective import Objective
 from rgmm.streams import revision, steps
 from rgmm.streams.revision import SetAsideRows, UnseenColumns
 
@@ -159,7 +160,7 @@ def _begin(
         searched = steps.decayed(data, half_life, thinned=data.labels is None)
     fitter = Fitter(settings, searched, progress, partial=True)
     fit = fitter.run()
-    parameters = parameters_of(fit.mixture)
+    parameters = fit.parameters
     stream = Stream.after(settings, data, fitter.scales, fit)._replace(fingerprint=None)
     if not half_life:
         return parameters, stream
@@ -241,7 +242,7 @@ def _set_aside(
     paused = stream.n_rows < max(stream.paused_until, _least_pause(parameters, warm_up))
     if settings.n_components > 1 and not paused:
         # The present model may have stretched a component over the new rows already.
-        model = parameters_of(Mixture(**window.model)) if window else parameters
+        model = Arrays(**window.model).checked()[1] if window else parameters
         chosen = revision.are_far(batch, model) | _has_emptied(stream, settings, parameters)
     if stream.unlearned:
         chosen |= stream.unlearned.new_values(batch.rows).any(axis=1)
@@ -250,7 +251,7 @@ def _set_aside(
     lines = revision.stacked(batch)
     if window is None:
         memory = _memory(stream, settings, warm_up)
-        window = SetAsideRows(mixture_of(parameters, None).__getstate__(), memory, lines[:0])
+        window = SetAsideRows(Arrays.of(parameters).needed(), memory, lines[:0])
     window = window._replace(
         memory=window.memory * 0.5 ** (batch.n_rows / (settings.half_life or math.inf)),
         rows=np.vstack([window.rows, lines[chosen]]),
@@ -296,7 +297,7 @@ def _revise(
         return parameters, stream._replace(paused_until=stream.n_rows + pause)
     paused_until = stream.n_rows + _least_pause(parameters, warm_up)
     stream = stream._replace(penalizer=fit.penalizer._asdict(), paused_until=paused_until)
-    return parameters_of(fit.mixture), stream
+    return fit.parameters, stream
 
 
 def _least_pause(parameters: Parameters, warm_up: int) -> int:
@@ -337,7 +338,7 @@ def _new_penalizer(
 ) -> Penalizer:
     """A small batch cannot show the columns' scales, so rows drawn from the model do."""
     if isinstance(settings.prior, str) and batch.n_counted < _ROWS_FOR_SCALES:
-        mixture = mixture_of(parameters, None)
+        mixture = mixture_of(parameters)
         rows = mixture.sample(_ROWS_FOR_SCALES, random_state=0)[0]
         weights = np.full(len(rows), batch.total / batch.n_counted)
         batch = LocalData(Block(rows, weights), 1.0, batch.context)

@@ -6,7 +6,7 @@ import rgmm
 from rgmm.core.covariance_types import covariance_type_named
 from rgmm.core.frozen import Frozen, count_parameters
 from rgmm.mixture import parameters_of
-from rgmm.problem import evaluate, evaluation_at, pose
+from rgmm.problem import FitProblem
 from tests import helpers
 from tests.helpers import TYPES, draw_typed
 
@@ -27,7 +27,8 @@ def posed(kind, choice, holes=False):
         choice = {**choice, "covariances": True}
     frozen = Frozen.checked(choice, covariance_type_named(kind), 3)
     objective = free._objective._replace(frozen=frozen)
-    return *pose(objective, evaluate(objective, parameters_of(mixture))), frozen
+    problem = FitProblem(objective, objective.e_step(parameters_of(mixture)))
+    return problem, problem.start, frozen
 
 
 @pytest.mark.parametrize("holes", [False, True])
@@ -53,7 +54,7 @@ def test_em_and_lbfgs_reach_one_constrained_optimum(kind, choice):
     problem, start, frozen = posed(kind, choice)
     runs = (each(min_gradient_norm=1e-8) for each in (rgmm.EM, rgmm.LBFGS))
     a, b = (
-        evaluation_at(problem, each.run(problem, initial_point=start).point).parameters
+        problem.evaluation_at(each.run(problem, initial_point=start).point).parameters
         for each in runs
     )
     for name, held in frozen._asdict().items():

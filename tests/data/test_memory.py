@@ -5,7 +5,6 @@ import pytest
 
 import rgmm
 from rgmm.mixture import parameters_of
-from rgmm.problem import evaluate
 from tests.helpers import draw, draw_typed, peak_bytes, with_holes
 
 
@@ -37,7 +36,7 @@ def test_a_pass_needs_no_more_memory_for_more_rows():
     for n in (200_000, 800_000):
         X, mixture = draw(n, 5, 4)
         problem = rgmm.GMMProblem(X, 5, n_jobs=1)
-        peaks.append(peak_bytes(evaluate, problem._objective, parameters_of(mixture)))
+        peaks.append(peak_bytes(problem._objective.e_step, parameters_of(mixture)))
     assert peaks[1] < peaks[0] + 2**20 < 2**23
 
 

@@ -49,14 +49,18 @@ def test_a_bare_solver_holds_blas_to_one_thread_while_it_runs(solver):
 
 
 def test_a_direct_evaluation_holds_blas_to_one_thread_around_its_pass(monkeypatch):
-    problem, evaluate, seen = rgmm.GMMProblem(draw(300, 4, 3)[0], 3), rgmm.problem.evaluate, set()
+    problem, evaluate, seen = (
+        rgmm.GMMProblem(draw(300, 4, 3)[0], 3),
+        rgmm.core.problem.evaluate,
+        set(),
+    )
     point = problem.initial_point(random_state=0, refine=False)
 
     def watched(*arguments):
         seen.update(i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas")
         return evaluate(*arguments)
 
-    monkeypatch.setattr(rgmm.problem, "evaluate", watched)
+    monkeypatch.setattr(rgmm.core.problem, "evaluate", watched)
     with threadpool_limits(2, user_api="blas"):
         before = threadpool_info()
         problem.cost(point)

@@ -1,0 +1,84 @@
+"""A mixture as users see it, in plain arrays, and the ways to and from its `Parameters`."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rgmm.core.covariance_types import covariance_type_named
+from rgmm.core.densities import density_with
+from rgmm.core.parameters import Parameters
+from rgmm.model import checks, naming
+
+
+class Arrays(NamedTuple):
+    """The arguments of a `Mixture`, which are also what is saved and pickled."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray  # in scikit-learn's shape
+    covariance_type: str = "full"
+    feature_names: tuple[str, ...] | None = None
+    degrees_of_freedom: float = math.inf
+    noise_weight: float = 0.0
+    noise_bounds: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Arrays":
+        covariance_type = parameters.covariance_type
+        noise = parameters.noise
+        stack = parameters.covariances
+        covariance_type.factorize(stack)  # a failure here is not the user's input
+        return cls(
+            parameters.weights,
+            parameters.means,
+            covariance_type.unstack(stack),
+            covariance_type.name,
+            None,
+            parameters.density.degrees_of_freedom,
+            math.exp(noise.log_weight) if noise else 0.0,
+            np.array([noise.low, noise.high]) if noise else None,
+        )
+
+    def checked(self) -> tuple["Arrays", Parameters]:
+        """Copies of these values in their plain form, and the parameters that they describe."""
+        covariance_type = covariance_type_named(self.covariance_type)
+        means = checks.check_means("means", self.means)
+        n_components, d = means.shape
+        noise = checks.check_noise(self.noise_weight, self.noise_bounds, d)
+        weights = checks.check_weights("weights", self.weights, n_components, 1 - self.noise_weight)
+        given = checks.check_parameter("covariances", self.covariances)
+        if given.shape == (n_components, d, d) != covariance_type.shape(n_components, d):
+            given = checks.compact(covariance_type, given)
+        stack, factors = checks.check_matrices("covariances", given, covariance_type, means.shape)
+        density = density_with(self.degrees_of_freedom)
+        arrays = Arrays(
+            weights,
+            means,
+            covariance_type.unstack(stack),
+            covariance_type.name,
+            naming.check_names(self.feature_names, d),
+            density.degrees_of_freedom,
+            float(self.noise_weight),
+            np.array([noise.low, noise.high]) if noise else None,
+        )
+        return arrays, Parameters.of(covariance_type, weights, means, factors, density, noise)
+
+    def needed(self) -> dict[str, Any]:
+        """The fields, less those of version 3 that a Gaussian mixture without noise leaves out."""
+        unused = ["degrees_of_freedom"] if self.degrees_of_freedom == math.inf else []
+        unused += ["noise_weight", "noise_bounds"] if self.noise_bounds is None else []
+        return {name: value for name, value in self._asdict().items() if name not in unused}
+
+    def fitted_attributes(self) -> dict[str, np.ndarray]:
+        """Copies under the names of scikit-learn's fitted attributes."""
+        covariance_type = covariance_type_named(self.covariance_type)
+        stack = covariance_type.stack(self.covariances, self.means.shape[1])
+        roots = checks.factors_of_inverses(covariance_type, stack)
+        return {
+            "weights_": self.weights.copy(),
+            "means_": self.means.copy(),
+            "covariances_": self.covariances.copy(),
+            "precisions_cholesky_": covariance_type.unstack(roots).copy(),
+            "precisions_": covariance_type.unstack(covariance_type.gram(roots)).copy(),
+        }
