@@ -12,7 +12,7 @@ WEAK_ROWS = 0.01  # the weakest automatic prior counts as this many rows in each
 
 
 class Penalizer(NamedTuple):
-    """The constants of the paper's penalizer (with its α = β = 1), and two ways to widen Σ.
+    """The constants of the paper's penalizer (with its β = 1), and two ways to widen Σ.
 
     Each component adds ζ log α − ½ ρ log det Σ − ½ tr((Λ + κ (λ − μ)(λ − μ)ᵀ) Σ⁻¹) to the
     log-likelihood. A shared covariance takes ρ and Λ once.
@@ -33,7 +33,7 @@ class Penalizer(NamedTuple):
         """The prior as a term. Ψ is the scatter Λ, and κ more rows at λ."""
         covariance_type = parameters.covariance_type
         whiteners = parameters.whiteners
-        kappa = np.full(len(parameters.means), self.kappa)
+        kappa = np.zeros(len(parameters.means)) + self.kappa
         rho = np.zeros(len(whiteners)) + self.rho
         zeta = self.all_zetas(parameters)
         first = np.zeros(parameters.means.shape)

@@ -1,33 +1,36 @@
 """Hosseini and Sra's problem: the penalized cost and its gradient, declared to pymanopt.
 
 With y = [x; 1], component j is one positive definite matrix S_j = [[Σ + s μ μᵀ, s μ], [s μᵀ, s]],
-whose corner s is 1 at an optimum. The weights α are the softmax of K − 1 logits and a zero. The
-cost is −L / n for n rows, where
+whose corner s is 1 at an optimum. The weights α are the softmax of K − 1 logits and a zero. Σ, μ
+and the logits are the paper's U, t and ω. The cost is −L / n for n rows, where
 
     L = Σ_i log Σ_j α_j q(y_i; S_j) exp(−½ tr(R S_j⁻¹))
       + Σ_j [ζ log α_j − ½ ρ log det S_j − ½ tr(Ψ S_j⁻¹) + ½ (ρ − κ) log s_j + ½ κ],
 
-    q(y; S) = √(2πe) N(y; 0, S),        Ψ = [[Λ + κ λ λᵀ, κ λ], [κ λᵀ, κ]].
+    q(y; S) = √(2πe) p_N(y; 0, S),        Ψ = [[Λ + κ λ λᵀ, κ λ], [κ λᵀ, κ]].
 
-At s = 1, q is N(x; μ, Σ). The paper has no ridge R, a diagonal matrix whose last entry is 0. Its
-prior has ρ = κ, so the last two terms are a constant there; they keep s = 1 for any other prior.
+At s = 1, q is the normal density p_N(x; μ, Σ); the paper prints 2π for √(2π). The second line is
+the paper's penalizer, with its β = 1 and its scalar α inside Λ. It acts as imaginary rows: ζ for
+each weight, ρ with the scatter Λ for each matrix, and κ at λ for each mean. The paper has ρ = κ,
+and the term in log s keeps s = 1 for any other prior. The ridge R, a diagonal matrix whose last
+entry is 0, is ours too.
 
-Both lines of L have one form, so the rows and the prior each report `Moments` (terms.py), and these
-add up. With the responsibilities r, the counts N = Σ_i r_i and the moments M = Σ_i r_i y_i y_iᵀ,
-the paper's Euclidean gradient of L is
+The responsibility r_ij, the paper's w, is component j's share of row i's sum. With the counts
+N = Σ_i r_ij and the moments M = Σ_i r_ij y_i y_iᵀ, the Euclidean gradient of L is
 
-    for S_j:      ½ S⁻¹ (M + Ψ − (N + ρ) S) S⁻¹
+    for S_j:      ½ S⁻¹ (M + N R + Ψ − (N + ρ) S) S⁻¹, and ½ (ρ − κ) / s more in the corner
     for logit j:  N + ζ − (n + K ζ) α_j.
 
-With S = F Fᵀ, the first is ½ F⁻ᵀ G F⁻¹ for the *whitened* G = F⁻¹ (M + Ψ) F⁻ᵀ − (N + ρ) I, in which
-nothing cancels in any units. `gradient_of` gives the three blocks of G: those of Σ, of μ and of s.
-They serve every covariance type and density. A parametrization (parametrizations.py) reads a point
-as a mixture, and lays the blocks out as a point again; the paper's is `Augmented`.
+For the upper triangular F with S = F Fᵀ, the first is ½ F⁻ᵀ G F⁻¹, where the *whitened* G does not
+depend on the data's units or origin. The rows and the prior each report whitened `Moments`
+(terms.py), which add up. `gradient_of` takes from them what G's blocks need, for any covariance
+type and density, and `Augmented` (parametrizations.py) assembles G.
 """
 
 import cmath
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -52,23 +55,22 @@ class Evaluation(NamedTuple):
 def evaluate(
     terms: Sequence[Term], n: float, parameters: Parameters, offsets: Numbers = 0.0
 ) -> Evaluation:
-    """The cost −L / n. The `offsets` are what each corner s adds to log q, which is 0 at s = 1."""
-    first, *others = (term.moments(parameters, offsets) for term in terms)
-    total = Moments._make(map(sum, zip(*others, strict=True), first)) if others else first
+    """The cost −L / n. An offset is log q − log p_N(x; μ, Σ), which is ½ (1 − log s − 1 / s)."""
+    total = reduce(Moments.plus, [term.moments(parameters, offsets) for term in terms])
     cost = -total.value / n
-    overflowed = not cmath.isfinite(cost + total.second.sum())
+    overflowed = not cmath.isfinite(cost + total.second.sum())  # complex in a Hessian product
     return Evaluation(parameters, total, math.inf if overflowed else cost)
 
 
 def gradient_of(evaluation: Evaluation, n: float) -> Gradient:
-    """The cost's gradient, whitened."""
+    """The cost's derivatives: −1 / n times those of L."""
     parameters, total, _ = evaluation
-    G = total.second.copy()
-    parameters.covariance_type.diagonal(G)[...] -= total.matrix_counts[:, None]
+    for_covariances = total.second.copy()  # M + N R + Ψ − (N + ρ) S, whitened, in Σ's block
+    parameters.covariance_type.diagonal(for_covariances)[...] -= total.matrix_counts[:, None]
     alpha = np.exp(parameters.all_log_weights)
     for_logits = total.weight_counts - total.weight_counts.sum() * alpha
     return Gradient(
-        covariances=G / -n,
+        covariances=for_covariances / -n,
         means=total.first / -n,
         offsets=total.counts / -n,
         logits=for_logits / -n,

@@ -4,6 +4,7 @@ Every term has the form of a weighted sum of log q over some rows, real or imagi
 the same `Moments`, and these add up. The prior and the ridge are in penalizer.py.
 """
 
+import operator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +28,9 @@ class Moments(NamedTuple):
     matrix_counts: np.ndarray  # Σ r, or ρ; one for each covariance
     first: np.ndarray  # Σ r u x̃, or κ λ̃
     second: np.ndarray  # Σ r u x̃ x̃ᵀ, or Λ̃ + κ λ̃ λ̃ᵀ; one for each covariance
+
+    def plus(self, other: "Moments") -> "Moments":
+        return Moments._make(map(operator.add, self, other))
 
 
 class Term(Protocol):

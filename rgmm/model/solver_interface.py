@@ -44,7 +44,7 @@ class SolverInterface(MixtureProblem):
         self._origin = origin
         self._penalty = penalty
         self._backend = backend
-        self._damping: tuple[list[bytes], float] = [], math.nan  # a point's key, and ‖g‖² there
+        self._damped: tuple[list[bytes], np.ndarray] = [], np.empty(0)  # a point, and its weights
         self._next_check = 0.0  # in passes
         self.n_components, self.n_features = origin.means.shape
         self.covariance_type = origin.covariance_type.name
@@ -112,6 +112,7 @@ class SolverInterface(MixtureProblem):
     def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
         """Unbiased estimates of the cost and Riemannian gradient, from the rows at `indices`."""
         batch = self._objective._replace(data=self._objective.data.batch(indices))
+        self._check(point)
         if self.data_passes >= self._next_check:  # about once an epoch, since it takes a pass
             self._refuse_a_changed_gradient(point, "evaluate_batch", "SGD")
             self._next_check = self.data_passes + 1
@@ -129,7 +130,7 @@ class SolverInterface(MixtureProblem):
                 "EM needs a GMMProblem with the analytic back end and no custom penalty, since "
                 "its step is a closed form. Use LBFGS instead."
             )
-        self.manifold.check_shapes(point)
+        self._check(point)
         self._refuse_a_changed_gradient(point, "em_step", "EM")
         objective = self._objective
         with np.errstate(all="ignore"):
@@ -145,7 +146,7 @@ class SolverInterface(MixtureProblem):
             else:
                 whitened = self._parametrization.whitened_gradient(point, self._gradient(point))
                 gradient = self.manifold.flatten(whitened)
-            self._damping = key_of(point), gradient.dot(gradient)
+            self._damped = key_of(point), self._weights(point, gradient.dot(gradient))
         return gradient
 
     def precondition_coordinates(self, point: Point, vector: Coordinates) -> Coordinates:
@@ -154,10 +155,10 @@ class SolverInterface(MixtureProblem):
         Far from an optimum, or under a strong penalty, the weights say little of the curvature,
         and light components would take most of every step.
         """
-        key, damping = self._damping
+        key, weights = self._damped
         if key != key_of(point):
-            damping = np.square(self.gradient_coordinates(point)).sum()
-        parts = self._em_step_lengths(point, self.manifold.unflatten(vector), damping)
+            weights = self._weights(point, np.square(self.gradient_coordinates(point)).sum())
+        parts = self._parametrization.precondition(point, self.manifold.unflatten(vector), weights)
         return self.manifold.flatten(parts)
 
     def thread_limits(self) -> AbstractContextManager[None]:
@@ -167,12 +168,12 @@ class SolverInterface(MixtureProblem):
     def _precondition(self, point: Point, tangent_vector: Point) -> TangentVector:
         self.manifold.check_shapes(point)
         self.manifold.check_shapes(tangent_vector, "tangent vector")
-        return self.manifold.tangent(self._em_step_lengths(point, tangent_vector))
+        parts = self._parametrization.precondition(point, tangent_vector, self._weights(point))
+        return self.manifold.tangent(parts)
 
-    def _em_step_lengths(self, point: Point, vector: Point, damping: float = 0.0) -> Point:
-        """`vector` scaled as EM scales the gradient, with `damping` added to every weight."""
-        weights = np.exp(log_softmax(point[-1])) + (self._least_weight + damping)
-        return self._parametrization.precondition(point, vector, weights)
+    def _weights(self, point: Point, damping: float = 0.0) -> np.ndarray:
+        """The weights by which the preconditioner scales the gradient, as EM does."""
+        return np.exp(log_softmax(point[-1])) + (self._least_weight + damping)
 
     @cached_property
     def _least_weight(self) -> float:
@@ -195,14 +196,12 @@ class SolverInterface(MixtureProblem):
         return objective.terms(correction, rows) + penalties
 
     def _pass(self, terms: Sequence[Term], point: Point) -> Evaluation:
-        if point[-1].dtype.kind != "c":
-            self._check(point)
         # A trial point that overflows has an infinite cost.
         with self.thread_limits(), np.errstate(all="ignore"):
             return super()._pass(terms, point)
 
     def _gradient(self, point: Point) -> Gradient:
-        self.manifold.check_shapes(point)
+        self._check(point)
         evaluation = self._evaluate(point)
         if self._overrides("cost") and not self._overrides(*_GRADIENTS):
             self._refuse_a_changed_cost(point, evaluation.cost)
@@ -210,7 +209,8 @@ class SolverInterface(MixtureProblem):
 
     def _check(self, point: Point) -> None:
         self.manifold.check_shapes(point)
-        if not self.manifold.contains(point):
+        known = self._recent and self._recent[0][0] == key_of(point)
+        if not (known or self.manifold.contains(point)):
             self.manifold.check_point(point)  # it names the fault
 
     def _point(self, parameters: Parameters) -> list[np.ndarray]:
