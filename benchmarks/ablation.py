@@ -21,13 +21,11 @@ def _starts_without(**unwanted):
     return tuple(method if method in kept else kept[0] for method in DEFAULT_METHODS)
 
 
-def _no_damping(kind, scales, inliers, n_components):
-    return None, kind.block_size(inliers.shape[1])
-
-
 # Each rule's name, the attribute of `rgmm` that holds it, and a value that turns it off.
 RULES = {
-    "damping": ("search.shrinkage._damping", _no_damping),
+    "thin-directions": ("search.shrinkage.held_out_spectrum", lambda *_: None),
+    "few-rows": ("search.evidence._FEW_ROWS_CHARGE", 0),
+    "later-guards": ("fitting.fit._MAX_GUARDS", 0),
     "tight-volume": ("search.shrinkage._MAX_INFLATION", 1e9),
     "own-volume": ("search.shrinkage._KNOWN_VOLUME", math.inf),
     "tails": ("search.evidence._HEAVY_TAILS", math.inf),

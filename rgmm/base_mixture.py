@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +20,8 @@ from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, c
 from rgmm.data.columns import allows_missing
 from rgmm.fitting import attributes
 from rgmm.fitting.attributes import COVARIANCES, PRECISIONS_CHOLESKY, AttributeSnapshot
-from rgmm.fitting.diagnostics import about_bound, diagnose
-from rgmm.fitting.fit import Fitter, WarmStart, estimator_generator, numerics
+from rgmm.fitting.diagnostics import diagnose, diagnose_start
+from rgmm.fitting.fit import Fit, Fitter, WarmStart, estimator_generator, numerics
 from rgmm.fitting.given import restore_frozen
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
@@ -33,6 +32,7 @@ from rgmm.model.scoring import mean_log_density, score_table
 from rgmm.model.training import training_data
 from rgmm.prior import Prior
 from rgmm.problem import FitProblem
+from rgmm.streams.revision import unstacked
 from rgmm.streams.stream import Stream, migrated
 from rgmm.support.options import RandomState
 
@@ -146,7 +146,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """
         settings = self._fit_settings(labelled=labels is not None)
         data = self._training_data(settings, X, sample_weight, labels, continued=self._is_warm())
-        state, cautions = self._fitted(settings, X, data)
+        with numerics(), Progress(settings) as progress:
+            state, _, cautions = self._fitted(settings, X, Fitter(settings, data, progress))
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
         self.__dict__ = state
@@ -162,19 +163,12 @@ class BaseMixture(DensityMixin, BaseEstimator):
         return settings
 
     def _fitted(
-        self,
-        settings: Settings,
-        X: TableLike,
-        data: Data,
-        watch: Callable[[str], None] | None = None,
-    ) -> tuple[dict[str, object], list[Warning]]:
-        """The state after a fit to `data`, which are the rows of `X`, and what to warn of."""
-        if data.n_rows < 2:
-            raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
-        with numerics(), Progress(settings, watch) as progress:
-            fitter = Fitter(settings, data, progress)
-            fit = fitter.run(self._previous(settings, data) if self._is_warm() else None)
-            cautions = list(diagnose(settings, fit, data, fitter.scales))
+        self, settings: Settings, X: TableLike, fitter: Fitter
+    ) -> tuple[dict[str, object], Fit, list[Warning]]:
+        """The state after a fit to the rows of `X`, that fit, and what to warn of."""
+        data = fitter.search.data
+        fit = fitter.run(self._previous(settings, data) if self._is_warm() else None)
+        cautions = list(diagnose(settings, fit, data, fitter.scales))
         costs = fit.solution.costs
         stream = Stream.after(settings, data, fitter.scales, fit)
         report = {
@@ -183,7 +177,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
             "lower_bound_": fit.score,
             "lower_bounds_": [fit.score + (costs[-1] - cost) for cost in costs[1:]],
         }
-        return self._state(settings, X, fit.arrays, fit.parameters, stream, report), cautions
+        return self._state(settings, X, fit.arrays, fit.parameters, stream, report), fit, cautions
 
     def partial_fit(
         self,
@@ -217,7 +211,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
             arrays, parameters = Arrays.of(parameters).checked()
             score = mean_log_density(parameters, data)
         if stream.held is None and (earlier.held is not None or not started):  # the warm-up is over
-            for caution in about_bound(settings, parameters):
+            rows = data if earlier.held is None else unstacked(earlier.held, data.context)
+            for caution in diagnose_start(settings, parameters, rows):
                 warnings.warn(caution, stacklevel=2)
         n_iter = vars(self).get("n_iter_", 0) + 1
         report = {
@@ -286,10 +281,13 @@ class BaseMixture(DensityMixin, BaseEstimator):
         settings = Settings.checked(self, labelled=labels is not None)
         settings = replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
         data = self._training_data(settings, X, sample_weight, labels, continued=True)
-        penalizer = self._remembered().kept_penalizer(settings, parameters)
+        stream = self._remembered()
+        penalizer = stream.kept_penalizer(settings, parameters)
         if penalizer is None:
-            penalizer = Fitter(settings, data, Progress(settings)).penalizer(settings.n_components)
-        return Objective(data, penalizer, data.total, settings.frozen)
+            penalizer = Fitter(settings, data, Progress(settings), partial=True).penalizer(
+                settings.n_components
+            )
+        return Objective(data, penalizer, data.total, settings.frozen, stream.labels_set_weights)
 
     def _make_problem(
         self, X: TableLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None

@@ -7,23 +7,24 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from rgmm.core.covariance_types import covariance_type_named
-from rgmm.core.frozen import Frozen, count_parameters
+from rgmm.core.frozen import count_parameters
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
 from rgmm.data.columns import allows_missing
 from rgmm.data.validation import reweighted
 from rgmm.estimator import GaussianMixture
-from rgmm.fitting.fit import estimator_generator
+from rgmm.fitting.fit import CollapseError, Fitter, estimator_generator, numerics
+from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import warn_if_uncompiled
 from rgmm.mixture import parameters_of
-from rgmm.model.scoring import mean_log_density
+from rgmm.model.scoring import criteria, mean_log_density
 from rgmm.model.training import check_model_size, check_row_count
 from rgmm.support import html
 from rgmm.support.options import (
@@ -45,7 +46,10 @@ class Selection:
     """The best model, and a table of columns with one entry for each model that was fitted.
 
     The columns are "n_components", "log_likelihood" (the mean), "bic", "aic", "icl", "converged",
-    "held-out" if that was the criterion, and "covariance_type" if a list of types was given.
+    "collapsed", "held-out" if that was the criterion, and "covariance_type" if a list of types was
+    given. The first four are at the maximum of the likelihood, while `model.bic` is at the model's
+    own parameters, which its prior has moved. A "collapsed" candidate has no such maximum. It is
+    judged under its prior, and without one its numbers are NaN.
     """
 
     model: GaussianMixture
@@ -73,23 +77,35 @@ class Selection:
         )
 
 
+class _Outcome(NamedTuple):
+    model: GaussianMixture | None  # if it could be fitted
+    row: dict[str, Any]
+    cautions: list[Warning]  # about its answer. Catching them would not be thread-safe.
+
+
 class _Candidate(GaussianMixture):
     """An estimator that is fitted to rows which the sweep has checked once."""
 
-    def fit_quietly(
-        self, X: TableLike, data: Data, watch: Callable[[str], None]
-    ) -> tuple[GaussianMixture, list[Warning]]:
-        """The fitted model and the warnings about its answer. Catching them is not thread-safe."""
+    def judge(self, X: TableLike, data: Data, watch: Callable[[str], None]) -> _Outcome:
         settings = Settings.checked(self)
         size = settings.n_components
         check_model_size(settings.covariance_type, size, data.n_features, "the candidates")
         check_row_count(data, size)
         model = GaussianMixture()
-        model.__dict__, cautions = self._fitted(settings, X, data, watch)
+        with numerics(), Progress(settings, watch) as progress:
+            fitter = Fitter(settings, data, progress)
+            try:
+                model.__dict__, fit, cautions = self._fitted(settings, X, fitter)
+            except CollapseError:
+                row: dict[str, Any] = dict.fromkeys(("log_likelihood", *CRITERIA[:3]), math.nan)
+                return _Outcome(None, row | {"converged": False, "collapsed": True}, [])
+            maximum, collapsed = fitter.maximized(fit)
         for caution in cautions:
             if type(caution) is not UserWarning:
                 warnings.warn(caution, stacklevel=3)
-        return model, [caution for caution in cautions if type(caution) is UserWarning]
+        row = criteria(maximum, data, count_parameters(maximum, settings.frozen))
+        row |= {"converged": fit.solution.converged, "collapsed": collapsed}
+        return _Outcome(model, row, [each for each in cautions if type(each) is UserWarning])
 
 
 def select_n_components(
@@ -145,54 +161,38 @@ def select_n_components(
     plan = [(covariance_type.name, size) for covariance_type in covariance_types for size in sizes]
     rows: list[dict[str, object]] = []
     best = None
-    cautions = []
     hidden = not check_flag("progress", progress)
     with tqdm(total=len(plan), desc="select", miniters=0, smoothing=0, disable=hidden) as bar:
         for name, size in reversed(plan):  # the largest is the first to be refused
-            settings = {"covariance_type": name, "random_state": random_state, **options}
+            candidate = _Candidate(size, covariance_type=name, random_state=random_state, **options)
             watch = partial(_show_step, bar, f"K={size} {name}", itertools.count(1))
-            candidate = _Candidate(size, **settings)
-            model, messages = candidate.fit_quietly(X, data, watch)
+            outcome = candidate.judge(X, data, watch)
             row: dict[str, Any] = {"covariance_type": name} if several else {}
-            row |= _describe(model, data)
+            row |= {"n_components": size, **outcome.row}
             if criterion == "held-out":
-                trained = candidate.fit_quietly(X, training, watch)[0]
-                row["held-out"] = mean_log_density(parameters_of(trained.mixture_), testing)
+                model = outcome.model and candidate.judge(X, training, watch).model
+                row["held-out"] = (
+                    mean_log_density(parameters_of(model.mixture_), testing) if model else math.nan
+                )
             rows.insert(0, row)
             loss = row[criterion] * (-1 if criterion == "held-out" else 1)
-            if best is None or loss <= best[0]:
-                best = (loss, model)
-                cautions = messages
+            if not math.isnan(loss) and (best is None or loss <= best[0]):
+                best = loss, outcome
             bar.update()
-    assert best is not None
+    if best is None:
+        raise CollapseError
+    _, (model, _, cautions) = best
     for caution in cautions:  # a sweep is meant to try poor sizes, so only the winner's are news
         warnings.warn(caution, stacklevel=2)
+    assert model
     return Selection(
-        best[1], {name: np.array([row[name] for row in rows]) for name in rows[0]}, criterion
+        model, {name: np.array([row[name] for row in rows]) for name in rows[0]}, criterion
     )
 
 
 def _show_step(bar: tqdm, model: str, steps: Iterator[int], stage: str) -> None:
     bar.set_postfix_str(f"{model}: {stage}, step {next(steps)}", refresh=False)
     bar.update(0)  # redraws, but no more often than the bar allows
-
-
-def _describe(model: GaussianMixture, data: Data) -> dict[str, object]:
-    parameters = parameters_of(model.mixture_)
-    frozen = Frozen.checked(model.frozen, parameters.covariance_type, len(parameters.means))
-    n_parameters = count_parameters(parameters, frozen)
-    deviance = -2 * model.lower_bound_ * data.size
-    charge = n_parameters * math.log(data.size)
-    # ICL is BIC with each row's likelihood completed by its most probable component.
-    completed = mean_log_density(parameters, data, completed=True) * data.size
-    return {
-        "n_components": model.n_components,
-        "log_likelihood": model.lower_bound_,
-        "bic": deviance + charge,
-        "aic": deviance + 2 * n_parameters,
-        "icl": -2 * completed + charge,
-        "converged": model.converged_,
-    }
 
 
 def _split(data: Data, fraction: float, random_state: RandomState) -> tuple[Data, Data]:

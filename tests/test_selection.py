@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
 
 import rgmm.selection
@@ -29,13 +30,18 @@ def test_the_table_has_the_closed_forms(kind, share):
     rows, weights = with_holes(blobs(gap=2)[0], share), 1 + np.arange(300) % 3
     options = {"sample_weight": weights, "missing": "marginalize" if share else "raise"}
     selection = select_n_components(rows, [2], covariance_type=kind, random_state=0, **options)
-    terms = log_terms(kind, rows, *parameters(selection.model))
+    model = selection.model
+    given = {
+        f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")
+    }
+    model.set_params(prior=None, tol=1e-12, **given).fit(rows, sample_weight=weights)
+    terms = log_terms(kind, rows, *parameters(model))
     count = 5 + {"full": 6, "tied": 3, "diag": 4, "spherical": 2}[kind]
     total, charge = weights @ np.logaddexp(*terms.T), count * np.log(600)
-    assert_allclose(selection.table["log_likelihood"], total / 600)
-    assert_allclose(selection.table["bic"], -2 * total + charge)
-    assert_allclose(selection.table["aic"], -2 * total + 2 * count)
-    assert_allclose(selection.table["icl"], -2 * weights @ terms.max(axis=1) + charge)
+    assert_allclose(selection.table["log_likelihood"], total / 600, atol=5e-5)
+    assert_allclose(selection.table["bic"], -2 * total + charge, atol=0.06)
+    assert_allclose(selection.table["aic"], -2 * total + 2 * count, atol=0.06)
+    assert_allclose(selection.table["icl"], -2 * weights @ terms.max(axis=1) + charge, rtol=3e-3)
 
 
 def test_types_are_swept_with_the_sizes():
@@ -104,3 +110,30 @@ def test_the_bar_moves_within_each_fit(capsys, monkeypatch):
 def test_refusals_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         select_n_components(**{"X": X, "candidates": [1, 2], **options})
+
+
+def test_frozen_or_not_a_candidate_is_judged_at_its_maximum():
+    rows = load_wine().data
+    free = select_n_components(rows, [3], random_state=0)
+    frozen = {"weights_init": free.model.weights_, "frozen": {"weights": [0]}}
+    held = select_n_components(rows, [3], means_init=free.model.means_, **frozen)
+    assert free.table["log_likelihood"][0] > free.model.score(rows) + 0.1
+    assert_allclose(held.table["log_likelihood"], free.table["log_likelihood"], atol=0.1)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "held-out"])
+@pytest.mark.parametrize("prior", [None, "auto"])
+def test_a_collapsed_candidate_is_a_marked_row(prior, criterion):
+    rows = np.random.default_rng(0).normal(size=(60, 5)) + 9 * (np.arange(60) % 2)[:, None]
+    selection = select_n_components(
+        rows, [1, 2, 15], prior=prior, criterion=criterion, random_state=0
+    )
+    assert selection.table["collapsed"].tolist() == [False, False, True]
+    assert np.isnan(selection.table["bic"][2]) == (prior is None)
+    assert selection.model.n_components == 2
+    assert "chosen" in selection._repr_html_()
+
+
+def test_a_sweep_in_which_all_collapse_says_so():
+    with pytest.raises(ValueError, match="collapsed"):
+        select_n_components(np.random.default_rng(0).normal(size=(20, 5)), [8, 9], prior=None)

@@ -59,3 +59,14 @@ class Likelihood(NamedTuple):
             first=sums.first,
             second=sums.second,
         )
+
+
+class ChosenByClass(NamedTuple):
+    """−Σ_j n_j log α_j: it takes α_j out of the likelihood of n_j rows that are labelled j."""
+
+    labelled: np.ndarray  # n, (K,)
+
+    def moments(self, parameters: Parameters, offsets: Numbers) -> Moments:
+        value = -self.labelled.dot(parameters.log_weights)
+        zero = np.zeros(1)
+        return Moments(value, zero, zero, -parameters.and_noise(self.labelled, 0), zero, zero, zero)

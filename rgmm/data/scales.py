@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import cdist
 
-from rgmm.data.source import Data
+from rgmm.data.source import Data, LocalData
 from rgmm.kernels import Block
 
 _SAMPLE_ROWS = 512
@@ -35,6 +35,7 @@ class Scales:
     floor: Variances below which a direction counts as flat.
     rounding_variances: What rounding took from each column: its least step² / 12, or the floor.
     on_lattice: Whether every column lies on a lattice, as in a histogram.
+    has_rounding: Whether any column is rounded, evenly or not.
     observed: The share of each column's values that are not missing.
     tied: The share of each column's values that equal another.
     """
@@ -42,10 +43,53 @@ class Scales:
     def __init__(self, data: Data, n_components: int, *, allow_empty: bool = False) -> None:
         self._n_components = n_components
         size = min(max(_SAMPLE_ROWS, 8 * n_components), _MAX_SAMPLE_ROWS)
-        self._rows = data.sample(size, np.random.default_rng(0)).rows
-        columns = np.sort(self._rows.T, axis=1)  # NaN sorts last
+        sample = data.sample(size, np.random.default_rng(0))
+        self._rows = sample.rows
+        columns, counts = self._locate(sample, data, allow_empty)
+        round_off = 16 * np.finfo(float).eps * np.abs(self.centre)
+        spread = np.maximum(self.centre - columns[:, 0], _at(columns, counts - 1) - self.centre)
+        constant = ~(spread > round_off)
+        repeats = columns[:, 1:] == columns[:, :-1]
+        self.tied = repeats.sum(axis=1) / np.maximum(counts - 1, 1)
+        distinct = columns.copy()
+        distinct[:, 1:][repeats] = np.nan
+        distinct.sort(axis=1)
+        n_distinct = counts - repeats.sum(axis=1)
+        self.widths = np.where(constant, 1.0, _widths(distinct, n_distinct, 4 * n_components))
+        if self.widths.min() < _MIN_WIDTH:
+            raise ValueError(
+                f"X typically varies by only {self.widths.min():g} in "
+                f"{data.context.columns.describe(int(self.widths.argmin()))}, too little to square "
+                "in float64. Rescale the column, or take its logarithm."
+            )
+        gaps = np.diff(distinct, axis=1)
+        steps = np.fmin.reduce(gaps, axis=1, initial=np.inf)
+        steps = np.where(constant, 1.0, np.minimum(steps, self.widths))
+        least = np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps)
+        self.floor = np.maximum(least, round_off) ** 2
+        # A column is rounded if it lies on a lattice, or if most of its values recur.
+        n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)
+        telling = (n_repeated > 0) | (n_distinct >= _MIN_LATTICE_VALUES)
+        lattice = telling & _on_lattice(gaps, steps)
+        rounded = ~constant & ((2 * n_repeated > n_distinct) | lattice)
+        self.on_lattice = bool((lattice | constant).all())
+        self.rounding_variances = np.maximum(rounded * steps**2 / 12, self.floor)
+        # Or else it may lie on an uneven grid.
+        uneven = np.flatnonzero(~(lattice | constant) & (n_repeated >= 3))
+        grids = {column: _local_steps(columns[column]) for column in uneven}
+        self._uneven_grids = {column: grid for column, grid in grids.items() if grid}
+        self.has_rounding = bool(rounded.any() or self._uneven_grids)
+
+    def _locate(
+        self, sample: LocalData, data: Data, allow_empty: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Set `observed` and `centre`. Return each column's ascending values, and their number."""
+        rows = sample.rows
+        if sample.weights is not None:  # a row that counts twice recurs
+            rows = np.vstack([rows, rows[sample.weights >= 2]])
+        columns = np.sort(rows.T, axis=1)  # NaN sorts last
         counts = (columns == columns).sum(axis=1)
-        self.observed = np.maximum(counts, 1) / len(self._rows)
+        self.observed = np.maximum(counts, 1) / len(rows)
         self.centre = _at(columns, counts // 2)
         if len(self._rows) < data.n_counted:
             columns = _with_rare_values(columns, self.centre, data)
@@ -57,39 +101,7 @@ class Scales:
                 "nothing can be learned about it. Drop the column."
             )
         self.centre[counts == 0] = 0
-        round_off = 16 * np.finfo(float).eps * np.abs(self.centre)
-        spread = np.maximum(self.centre - columns[:, 0], _at(columns, counts - 1) - self.centre)
-        constant = ~(spread > round_off)
-        repeats = columns[:, 1:] == columns[:, :-1]
-        self.tied = repeats.sum(axis=1) / np.maximum(counts - 1, 1)
-        counted = data.size >= 2 * data.n_counted  # the weights say that the rows recur
-        ascending = columns.copy()
-        columns[:, 1:][repeats] = np.nan
-        columns.sort(axis=1)
-        n_distinct = counts - repeats.sum(axis=1)
-        self.widths = np.where(constant, 1.0, _widths(columns, n_distinct, 4 * n_components))
-        if self.widths.min() < _MIN_WIDTH:
-            raise ValueError(
-                f"X typically varies by only {self.widths.min():g} in "
-                f"{data.context.columns.describe(int(self.widths.argmin()))}, too little to square "
-                "in float64. Rescale the column, or take its logarithm."
-            )
-        gaps = np.diff(columns, axis=1)
-        steps = np.fmin.reduce(gaps, axis=1, initial=np.inf)
-        steps = np.where(constant, 1.0, np.minimum(steps, self.widths))
-        self.floor = (
-            np.maximum(np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps), round_off) ** 2
-        )
-        n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)
-        recurring = (2 * n_repeated > n_distinct) | counted
-        telling = (n_repeated > 0) | (n_distinct >= _MIN_LATTICE_VALUES)
-        lattice = telling & _on_lattice(gaps, steps)
-        rounded = ~constant & (recurring | lattice)
-        self.on_lattice = bool((lattice | constant).all())
-        self.rounding_variances = np.maximum(rounded * steps**2 / 12, self.floor)
-        uneven = np.flatnonzero(~(lattice | constant) & ((n_repeated >= 3) | counted))
-        grids = {column: _local_steps(ascending[column], counted) for column in uneven}
-        self._uneven_grids = {column: grid for column, grid in grids.items() if grid}
+        return columns, counts
 
     def rounding_variances_at(self, places: np.ndarray) -> np.ndarray:
         """The same near each of some rows, since the logarithm of a count has no single step."""
@@ -150,7 +162,7 @@ def _on_lattice(gaps: np.ndarray, steps: np.ndarray) -> np.ndarray:
         return ~((np.abs(ratios - np.rint(ratios)) > 0.05) & (ratios < 1e6)).any(axis=1)
 
 
-def _local_steps(column: np.ndarray, counted: bool) -> tuple[np.ndarray, np.ndarray] | None:
+def _local_steps(column: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """A column's distinct values and the step of its grid at each, if it has a grid.
 
     A grid shows as neighbouring values that all recur. A step reaches halfway to each neighbour. It
@@ -161,7 +173,7 @@ def _local_steps(column: np.ndarray, counted: bool) -> tuple[np.ndarray, np.ndar
         return None
     gaps = sliding_window_view(np.pad(np.diff(values), 2, constant_values=np.inf), 4)
     steps = np.minimum(np.gradient(values), 2 * gaps.min(axis=1))
-    recurs = np.pad((counts > 1) | counted, 2, constant_values=True)
+    recurs = np.pad(counts > 1, 2, constant_values=True)
     on_grid = sliding_window_view(recurs, 5).all(axis=1)
     if not on_grid.any():
         return None

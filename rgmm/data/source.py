@@ -98,6 +98,12 @@ class Data(abc.ABC):
         """Weights with a mean of 1."""
         return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
 
+    def class_counts(self, n_classes: int) -> np.ndarray:
+        """The weight of the rows that are labelled with each class."""
+        if self.labels is None:
+            return np.zeros(n_classes)
+        return self.scale * np.bincount(self.labels + 1, self.weights, n_classes + 1)[1:]
+
     def moments(self, parameters: Parameters) -> Sums:
         """One pass: the sums of `kernels.moments` over all rows."""
         options = parameters, self.single, self.labels is not None

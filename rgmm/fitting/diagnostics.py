@@ -6,22 +6,19 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from rgmm import kernels
-from rgmm.core.frozen import Frozen
 from rgmm.core.parameters import Parameters
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.fitting.fit import Fit
 from rgmm.fitting.settings import Settings
-from rgmm.kernels import Block
 from rgmm.model.noise import initial_noise
-from rgmm.model.regression import marginal
 
 _MAX_STRAYS = 0.2  # of the rows
-_MIN_TIED = 0.2  # of a column's values, for it to count as discrete
 _FLAT = 1.5  # a variance below this many times the rounding variance is that of one value
-_TESTED_ROWS = 512
+_TESTED_ROWS = 2048
 _MIN_TESTED_MEMBERS = 5
-_MIN_AGREEMENT = 0.3  # above chance, on a component's rows once the column is dropped
+_MAX_OTHERS = 0.02  # of the rows of a component that sits on one value
+_MAX_CHANGED = 0.1  # of its rows, once that column is dropped
 _MAX_NAMED = 5
 
 
@@ -34,11 +31,19 @@ def diagnose(settings: Settings, fit: Fit, data: Data, scales: Scales) -> Iterat
             f"The fit stopped after {fit.solution.n_iter} iterations without converging. Raise "
             "max_iter or tol, or the limits of the optimizer given as solver."
         )
-    yield from about_bound(settings, parameters)
-    yield from map(UserWarning, _about_groups(parameters, data, scales, settings.frozen))
+    yield from _about_bound(settings, parameters)
+    yield from map(UserWarning, _about_groups(parameters, data, scales, settings))
+    yield from _about_repeated_values(parameters, data, scales)
 
 
-def about_bound(settings: Settings, parameters: Parameters) -> Iterator[Warning]:
+def diagnose_start(settings: Settings, parameters: Parameters, data: Data) -> Iterator[Warning]:
+    """The same for the start of a stream, whose small components may yet grow."""
+    yield from _about_bound(settings, parameters)
+    scales = Scales(data, len(parameters.means), allow_empty=True)
+    yield from _about_repeated_values(parameters, data, scales)
+
+
+def _about_bound(settings: Settings, parameters: Parameters) -> Iterator[Warning]:
     if settings.choose_k and len(parameters.means) == settings.n_components:
         yield UserWarning(
             f"n_components='auto' reached max_components={settings.n_components}, so there may be "
@@ -47,11 +52,11 @@ def about_bound(settings: Settings, parameters: Parameters) -> Iterator[Warning]
 
 
 def _about_groups(
-    parameters: Parameters, data: Data, scales: Scales, frozen: Frozen | None
+    parameters: Parameters, data: Data, scales: Scales, settings: Settings
 ) -> Iterator[str]:
     n_components, d = parameters.means.shape
     counts = parameters.weights * data.size
-    if frozen:  # a frozen weight says nothing about the rows
+    if frozen := settings.frozen:  # a frozen weight says nothing about the rows
         counts[frozen.weights] = np.inf
     # With few rows in all, every component is small, and only one far below its share stands out.
     least = max(
@@ -64,25 +69,14 @@ def _about_groups(
         others = f", and {len(starved) - 1} more are as small" if len(starved) > 1 else ""
         yield (
             f"Component {starved[0]} ended with almost no rows ({counts[starved[0]]:.2g}){others}. "
-            f"It may hold stray rows{remedy}, or there may be fewer groups than components. "
-            "Inspect its rows, or lower n_components."
+            f"It may hold stray rows{remedy}. Inspect its rows"
+            f"{'' if settings.choose_k else ', or lower n_components if there are fewer groups'}."
         )
     elif not parameters.noise and (j := _stray_component(parameters, data, scales)) is not None:
         yield (
             f"Component {j} is spread thinly over the whole range of the data, so it probably "
             "holds stray rows and not a group. Pass noise=True to give them a uniform component."
         )
-    if data.labels is None and n_components > 1 and d > 1:
-        names = list(
-            map(data.context.columns.describe, _deciding_columns(parameters, data, scales))
-        )
-        if names:
-            yield (
-                f"The groups are decided by {', '.join(names[:_MAX_NAMED])}"
-                f"{' and more' * (len(names) > _MAX_NAMED)}: a component sits on one repeated "
-                "value there, and the other columns do not set it apart. Drop such a column, or "
-                "fit each of its values separately, unless that split is wanted."
-            )
 
 
 def _stray_component(parameters: Parameters, data: Data, scales: Scales) -> int | None:
@@ -103,69 +97,39 @@ def _stray_component(parameters: Parameters, data: Data, scales: Scales) -> int 
     return j if np.mean(log_deviations[j] - np.log(high - low)) > np.log(1 / 4.5) else None
 
 
-def _deciding_columns(parameters: Parameters, data: Data, scales: Scales) -> list[int]:
-    """One discrete column without which a component is lost, or else several, as when one-hot."""
-    covariance_type = parameters.covariance_type
+def _about_repeated_values(parameters: Parameters, data: Data, scales: Scales) -> Iterator[Warning]:
+    """A component that sits on one value of some columns, if those decide which rows it has."""
     weights = parameters.weights
-    variances = covariance_type.column_squares(covariance_type.transpose(parameters.factors))
+    variances = parameters.covariance_type.diagonal(parameters.covariances)
     spread = weights @ (variances + (parameters.means - weights @ parameters.means) ** 2)
-    flat = (variances < _FLAT * scales.rounding_variances + 1e-3 * spread) & (
-        scales.tied > _MIN_TIED
-    )
-    flat = np.broadcast_to(flat & (spread > 1.1 * variances), parameters.means.shape)
-    if not len(columns := np.flatnonzero(flat.any(axis=0))):
-        return []
+    rounding = scales.rounding_variances_at(parameters.means)
+    narrow = (variances < _FLAT * rounding + 1e-2 * spread) & (spread > 1.1 * variances)
+    narrow = np.broadcast_to(narrow & (scales.tied > 0), parameters.means.shape)
+    if data.labels is not None or not narrow.any():
+        return
     sample = data.sample(_TESTED_ROWS, np.random.default_rng(0))
-    rows = sample.rows
+    best = sample.top_two(parameters)[0]
     row_weights = sample.relative_weights()
-    if np.isnan(rows).any():
-        rows = kernels.score(rows, parameters, "impute")
-    parts = [_labels(parameters, p.rows, columns) for p in Block(rows).parts(parameters.means.size)]
-    best, without = map(np.concatenate, zip(*parts, strict=True))
-    agreement = _agreement(best, without, row_weights, flat[:, columns])
-    if agreement.min() < _MIN_AGREEMENT:
-        return [int(columns[agreement.argmin()])]
-    if not 1 < len(columns) < len(spread):
-        return []
-    rest = np.flatnonzero(~flat.any(axis=0))
-    factors = covariance_type.factorize(covariance_type.select(parameters.covariances, rest))[0]
-    others = marginal(parameters, rest, factors)
-    without = kernels.top_two(rows[:, rest].copy(), others)[0]
-    lost = (
-        _agreement(best, without[:, None], row_weights, np.any(flat, axis=1).reshape(-1, 1))[0]
-        < _MIN_AGREEMENT
-    )
-    # Many discrete columns that together make the groups are the data, not a nuisance.
-    return columns.tolist() if lost and (scales.tied[rest] < 0.9).any() else []
-
-
-def _agreement(
-    best: np.ndarray, without: np.ndarray, weights: np.ndarray, tested: np.ndarray
-) -> np.ndarray:
-    """For each column of other labels, Cohen's kappa of the worst `tested` component."""
-    sizes = np.bincount(best, weights, len(tested))[:, None]
-    kept, claimed = np.zeros((2, *tested.shape))
-    np.add.at(kept, best, (without == best[:, None]) * weights[:, None])
-    np.add.at(claimed, (without, np.arange(without.shape[1])), weights[:, None])
-    chance = sizes * claimed / len(best)
-    kappas = (kept - chance) / np.maximum((sizes + claimed) / 2 - chance, 1e-9)
-    tested = tested & (np.minimum(sizes, len(best) - sizes) >= _MIN_TESTED_MEMBERS)
-    return np.where(tested, kappas, 1).min(axis=0)
-
-
-def _labels(
-    parameters: Parameters, rows: np.ndarray, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's component (n,), and the same with each of the `columns` dropped (n, m).
-
-    Dropping a column divides the density by that of the column given the others.
-    """
-    covariance_type = parameters.covariance_type
-    whiteners = parameters.whiteners
-    z = covariance_type.apply_to_rows(whiteners, rows - parameters.means[:, None])
-    peaks = parameters.log_peaks
-    terms = peaks[:, None] - np.einsum("kni,kni->kn", z, z) / 2
-    precisions = covariance_type.column_squares(whiteners)[:, None, columns]
-    pulls = covariance_type.apply_to_rows(covariance_type.transpose(whiteners), z)[..., columns]
-    conditionals = (np.log(precisions) - pulls**2 / precisions) / 2
-    return terms.argmax(axis=0), (terms[..., None] - conditionals).argmax(axis=0)
+    for j in np.flatnonzero(narrow.any(axis=1)):
+        own = best == j
+        if not _MIN_TESTED_MEMBERS <= row_weights @ own <= len(own) - _MIN_TESTED_MEMBERS:
+            continue
+        rows = np.sort(sample.rows[own], axis=0)
+        medians = rows[(rows == rows).sum(axis=0) // 2, np.arange(len(spread))]
+        others = np.average(np.abs(sample.rows[own] - medians) > 0, 0, row_weights[own])
+        repeated = narrow[j] & (others < _MAX_OTHERS) & (medians == medians)
+        claimed = kernels.top_two(np.where(repeated, np.nan, sample.rows), parameters)[0] == j
+        if (
+            row_weights @ (own != claimed) > _MAX_CHANGED * row_weights @ (own | claimed)
+            or repeated.all()
+        ):
+            columns = np.flatnonzero(repeated)[:_MAX_NAMED]
+            names = ", ".join(map(data.context.columns.describe, columns))
+            yield UserWarning(
+                f"The groups are decided by {names}"
+                f"{' and more' * int(repeated.sum() > _MAX_NAMED)}: component {j} sits on the "
+                f"repeated value {', '.join(map('{:g}'.format, medians[columns]))} there, and no "
+                "other column sets it apart. Unless that split is wanted, drop such a column or "
+                "those rows, or replace a code by NaN."
+            )
+            return

@@ -10,7 +10,7 @@ import numpy as np
 
 from rgmm.core.densities import GAUSSIAN
 from rgmm.core.parameters import Parameters
-from rgmm.core.penalizer import Penalizer
+from rgmm.core.penalizer import WEAK_ROWS, Penalizer
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
@@ -25,6 +25,8 @@ from rgmm.model.noise import initial_noise
 from rgmm.model.objective import Objective
 from rgmm.model.scoring import mean_log_density
 from rgmm.prior import make_penalizer
+from rgmm.search.labels import shares_differ
+from rgmm.search.rounding import floored, guarded
 from rgmm.search.search import Search, Start
 from rgmm.search.starts import sample_size
 from rgmm.support.options import RandomState, make_generator
@@ -35,14 +37,23 @@ _MIN_GROUP = 10  # rows
 # The limits of a fit that only compares two starts.
 _ROUGH = 1e-3
 _ROUGH_ITERATIONS = 20
+_MAX_GUARDS = 4  # fits that start again, since a component collapsed onto a rounded value
 _RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
 _TAIL_ROWS = 2**15  # for learning ν
+
+
+class CollapseError(ValueError):
+    def __str__(self) -> str:
+        return (
+            "A component collapsed onto too few distinct rows, where the likelihood has no "
+            "maximum. Use prior='auto', set reg_covar, or lower n_components."
+        )
 
 
 class Fit(NamedTuple):
     arrays: Arrays
     parameters: Parameters  # those that the arrays describe, to the last bit
-    penalizer: Penalizer
+    objective: Objective
     score: float  # the mean log-density
     solution: Solution
     evidence: float  # of its start
@@ -66,6 +77,8 @@ class Fitter:
     def __init__(
         self, settings: Settings, data: Data, progress: Progress, *, partial: bool = False
     ) -> None:
+        if data.n_rows < 2 and not partial:
+            raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
         self._settings = settings
         self._data = data
         self._progress = progress
@@ -114,6 +127,19 @@ class Fitter:
         bounded = objective.penalizer.bounds_covariances
         try:
             solution = self._run_solver(objective, start.parameters)
+            settings = self._settings
+            if (
+                settings.max_iter
+                and settings.tests_shares
+                and shares_differ(self._data, solution.parameters)
+            ):
+                objective = objective._replace(labels_set_weights=False)
+                solution = self._run_solver(objective, solution.parameters)
+            for _ in range(_MAX_GUARDS if searched else 0):
+                if not (guard := self._guard(objective, solution)):
+                    break
+                objective = objective._replace(penalizer=guard)
+                solution = self._run_solver(objective, start.parameters)
             # Each round divides a scale by 4 or more, and no covariance falls below its ridge.
             while searched and (lighter := _shrink_wide_priors(objective, solution)):
                 objective = objective._replace(penalizer=lighter)
@@ -126,9 +152,46 @@ class Fitter:
         if not (bounded or objective.frozen) and self._is_flat(solution):
             return None
         score = mean_log_density(parameters, self._data)
-        return Fit(
-            arrays, parameters, objective.penalizer, score, solution, start.evidence, searched
+        return Fit(arrays, parameters, objective, score, solution, start.evidence, searched)
+
+    def _guard(self, objective: Objective, solution: Solution) -> Penalizer | None:
+        return guarded(
+            objective.penalizer, solution.parameters, objective.n, self.scales, firm=True
         )
+
+    def maximized(self, fit: Fit) -> tuple[Parameters, bool]:
+        """The maximum of the likelihood near a fit, and whether any component would collapse there.
+
+        Such a component keeps its prior. So do all, if one collapses on the way.
+        """
+        objective = fit.objective
+        penalizer = objective.penalizer
+        if self._settings.prior is None:
+            return fit.parameters, False
+        covariance_type = fit.parameters.covariance_type
+        needed = covariance_type.rows_needed(self._data.n_features) + 1
+        if covariance_type.shared:
+            needed = self._data.n_features + len(fit.parameters.means) + 1
+
+        def scarce(parameters: Parameters) -> np.ndarray:
+            return covariance_type.pool(parameters.weights) * self._data.size < needed
+
+        kept = scarce(fit.parameters)
+        weak = WEAK_ROWS * objective.n / self._data.size
+        shares = np.where(kept, 1, weak / np.maximum(penalizer.rho, weak))
+        penalizer = penalizer._replace(
+            rho=shares * penalizer.rho,
+            scale=covariance_type.each(shares) * penalizer.scale,
+            kappa=0.0,
+            zeta=np.minimum(penalizer.zeta, weak),
+        )
+        if fit.searched:  # or a candidate that needs no guard would gain on those that do
+            penalizer = floored(penalizer, fit.parameters, self.scales)
+        objective = objective._replace(penalizer=penalizer)
+        solution = self._run_solver(objective, fit.parameters)
+        if (scarce(solution.parameters) > kept).any() or self._guard(objective, solution):
+            return fit.parameters, True
+        return solution.parameters, bool(kept.any())
 
     def _after_collapse(self, previous: WarmStart | None) -> Fit:
         """Without a prior, the search's best start may collapse where a random one does not."""
@@ -136,10 +199,7 @@ class Fitter:
             start = replace(self.search, effort=0).run()
             if fit := self._solve(self._objective(start), start):
                 return fit
-        raise ValueError(
-            "A component collapsed onto too few distinct rows, where the likelihood has no "
-            "maximum. Use prior='auto', set reg_covar, or lower n_components."
-        )
+        raise CollapseError
 
     def penalizer(self, n_components: int) -> Penalizer:
         """The prior for a start that no search found."""
@@ -260,7 +320,8 @@ def _is_better(new: Fit, old: Fit) -> bool:
     """Costs can be compared only for one K and one prior. Each search chooses its own."""
     if len(new.parameters.means) != len(old.parameters.means):
         return new.evidence > old.evidence
-    if not (new.searched and old.searched):
+    same_problem = new.objective.labels_set_weights == old.objective.labels_set_weights
+    if same_problem and not (new.searched and old.searched):
         return new.solution.costs[-1] < old.solution.costs[-1]
     return new.score > old.score and new.evidence > old.evidence - _SAME_EVIDENCE
 

@@ -58,6 +58,7 @@ class Settings:
     half_life: float | None
     progress: bool
     n_jobs: int | None
+    tests_shares: bool = True  # whether labels may be found not to tell how common a class is
 
     @property
     def automatic_prior(self) -> bool:

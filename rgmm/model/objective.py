@@ -10,8 +10,10 @@ from rgmm.core.parameters import Parameters
 from rgmm.core.parametrizations import Augmented, Separate, Whitened
 from rgmm.core.penalizer import Penalizer, Ridge
 from rgmm.core.problem import Evaluation, evaluate
-from rgmm.core.terms import Likelihood, Term
+from rgmm.core.terms import ChosenByClass, Likelihood, Term
 from rgmm.data import Data
+
+_KEPT = 1e-4  # of a labelled row, in the weights: then none is 0, also in single precision
 
 
 class Objective(NamedTuple):
@@ -21,11 +23,16 @@ class Objective(NamedTuple):
     penalizer: Penalizer
     n: float  # the total weight of the rows
     frozen: Frozen | None = None
+    labels_set_weights: bool = True  # or else they only say what each class looks like
 
     def terms(self, correction: Numbers = 0.0, rows: Term | None = None) -> list[Term]:
         """The rows with their ridge, and the prior. `rows` may stand in for the kernel's term."""
         rows = rows or Likelihood(self.data)
-        return [Ridge(rows, self.penalizer.added_variances, correction), self.penalizer]
+        rows = Ridge(rows, self.penalizer.added_variances, correction)
+        if self.labels_set_weights:
+            return [rows, self.penalizer]
+        labelled = self.data.class_counts(len(self.penalizer.zeta))
+        return [rows, self.penalizer, ChosenByClass(labelled * (1 - _KEPT))]
 
     def parametrization(self, origin: Parameters) -> Whitened:
         """The paper's where it applies, in coordinates that the mixture `origin` sets."""

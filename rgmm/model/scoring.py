@@ -1,5 +1,6 @@
 """What the kernel says about the rows of a table, block by block."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,20 @@ def mean_log_density(parameters: Parameters, data: Data, *, completed: bool = Fa
     """The weighted mean. If `completed`, a row counts under its most probable component alone."""
     (total,) = data.fold(_sum, parameters, completed, work=parameters.row_work)
     return data.scale * total / data.total
+
+
+def criteria(parameters: Parameters, data: Data, n_parameters: int) -> dict[str, float]:
+    """The mean log-likelihood, BIC, AIC and ICL."""
+    mean = mean_log_density(parameters, data)
+    charge = n_parameters * math.log(data.size)
+    # ICL is BIC with each row's likelihood completed by its most probable component.
+    completed = mean_log_density(parameters, data, completed=True)
+    return {
+        "log_likelihood": mean,
+        "bic": charge - 2 * mean * data.size,
+        "aic": 2 * n_parameters - 2 * mean * data.size,
+        "icl": charge - 2 * completed * data.size,
+    }
 
 
 def _sum(block: Block, parameters: Parameters, completed: bool) -> tuple[float]:

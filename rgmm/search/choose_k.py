@@ -14,17 +14,18 @@ from rgmm.search.split import split
 _STEPS = 6
 _FINAL_STEPS = 15
 _MIN_ROWS_PER_COMPONENT = 4  # to start with
+_TIE = 5.0  # in nats
 _SCORE = itemgetter(0)
 
 
-def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
-    """The candidate of most `evidence` with at most `bound` components."""
+def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> list[Candidate]:
+    """The candidate of most `evidence` within the `bound`, and any of other sizes that tie."""
     em = fixed_k.em
     limit = min(bound, fixed_k.em.sample.n_rows)
     initial_k = max(min(bound, em.sample.n_rows // _MIN_ROWS_PER_COMPONENT), 1)
     best = _merge_down(fixed_k.start(fixed_k.methods[0], initial_k), evidence)
     if not fixed_k.effort:
-        return best
+        return [best]
     best = fixed_k.run(best.n_components, rival=best)
     tried = {best.n_components: (evidence.rank([best])[0], best)}
     while sizes := {max(best.n_components - 1, 1), min(best.n_components + 1, limit)} - set(tried):
@@ -36,7 +37,8 @@ def choose_k(fixed_k: FixedK, evidence: Evidence, bound: int) -> Candidate:
             found = rival, em.run(fixed_k.run(size, rival=rival), _FINAL_STEPS)
             tried[size] = max(((evidence.rank([each])[0], each) for each in found), key=_SCORE)
         best = max(tried.values(), key=_SCORE)[1]
-    return best
+    least = tried[best.n_components][0] - _TIE / em.n
+    return [each for score, each in sorted(tried.values(), key=_SCORE)[::-1] if score >= least]
 
 
 def _merge_down(candidate: Candidate, evidence: Evidence) -> Candidate:

@@ -56,9 +56,14 @@ def without_duplicates(sample: LocalData, scales: Scales) -> LocalData:
     return distinct
 
 
-def _merged(sample: LocalData) -> tuple[np.ndarray, np.ndarray]:
-    """Each distinct row where it first occurs, and its total relative weight."""
-    keys = sample.rows.view(np.dtype((np.void, sample.rows[0].nbytes)))[:, 0]
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first occurs, and where each row's first copy is."""
+    keys = np.ascontiguousarray(rows).view(np.dtype((np.void, rows[0].nbytes)))[:, 0]
     _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
-    order = np.argsort(firsts)
-    return sample.rows[firsts[order]], np.bincount(which, sample.relative_weights())[order]
+    return np.sort(firsts), firsts[which]
+
+
+def _merged(sample: LocalData) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct row, and its total relative weight."""
+    firsts, owners = distinct_rows(sample.rows)
+    return sample.rows[firsts], np.bincount(owners, sample.relative_weights())[firsts]

@@ -10,15 +10,21 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln
 
+from rgmm import kernels
 from rgmm.core.densities import GAUSSIAN, StudentT
+from rgmm.core.parameters import Parameters
 from rgmm.core.penalizer import WEAK_ROWS, Penalizer
 from rgmm.core.statistics import Statistics
+from rgmm.search.rounding import guarded
 from rgmm.search.sample_em import Candidate, SampleEM
 from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
+from rgmm.search.spectrum import Spectrum, held_out_spectrum
 
 _NEARLY_EMPTY = 0.1  # of an equal share of the rows
 _STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
 _REJECTED = 3.0  # in nats below the best: odds of 20 to 1
+_MIN_GROUP = 4.5  # rows; fewer are a group only if they lie so far out that they gain the next
+_FEW_ROWS_CHARGE = 20.0  # in nats
 _HEAVY_TAILS = 0.005  # the gain from Student's tails, in nats per row
 _TAILS = tuple(map(StudentT, (3.0, 5.0, 10.0)))
 
@@ -74,16 +80,17 @@ class Evidence:
             terms -= np.log1p(spare * pooled.rank) / 2
         log_weights = np.log(np.maximum(stats.counts, 1e-3) / self.em.n)
         if self._choosing_k:  # a weight costs what BIC charges
+            terms -= _FEW_ROWS_CHARGE * np.clip(_MIN_GROUP - stats.counts, 0, 1)
             return terms + stats.counts * log_weights - math.log(self.em.n) / 2
         # With this Dirichlet prior, an emptied component still pays for its parameters.
         return terms + (stats.counts + (covariance_type.block_size(d) + d) / 2) * log_weights
 
-    def penalizer(self, stats: Statistics) -> Penalizer:
+    def penalizer(self, stats: Statistics, estimate: Parameters) -> Penalizer:
         """The default prior: the strongest shrinkage that the evidence does not reject."""
         covariance_type = self.em.covariance_type
         shrinkage = self.em.shrinkage
         n_components, d = stats.means.shape
-        pooled = shrinkage.pool(stats)
+        pooled = shrinkage.pool(stats, self._residual_spectrum(estimate))
         volumes = shrinkage.own_volumes(stats, pooled)
         if covariance_type.shares_shape:  # the search's strength was only a way to tie the shapes
             strengths = np.full(n_components, ROWS_PER_COLUMN * covariance_type.block_size(d))
@@ -91,27 +98,37 @@ class Evidence:
             fits = self._covariance_fits(stats, pooled)[0]
             allowed = _STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)
             strengths = np.minimum(allowed.max(axis=1), shrinkage.strength(stats, pooled))
+            # Copied rows seem to reject it. But it must supply the rows that a covariance lacks.
+            distinct = stats.counts * min(shrinkage.n_distinct / self.em.n, 1)
+            strengths = np.maximum(strengths, min(pooled.rank, shrinkage.block_size) - distinct)
             # The prior has each component's own volume, capped at the median over the rows.
             order = np.argsort(volumes)
             ends = np.cumsum(stats.counts[order])
             volumes = np.minimum(volumes, volumes[order[ends.searchsorted(0.499 * ends[-1])]])
         kept = slice(covariance_type.n_covariances(n_components))
-        reg_covar = self.em.reg_covar
-        ridge = np.maximum(shrinkage.ridge(stats) - reg_covar, 0)
         strengths = strengths[kept]
-        scale = covariance_type.each(strengths) * shrinkage.targets(
-            volumes[kept], pooled, ridge + reg_covar
-        )
+        reg_covar = self.em.reg_covar
+        ridge = np.maximum(shrinkage.floor - reg_covar, 0)
+        targets = shrinkage.targets(volumes[kept], pooled, ridge + reg_covar)
+        scale = covariance_type.add_round_off(covariance_type.each(strengths) * targets)
         zeta = np.full(n_components, WEAK_ROWS)
-        return Penalizer(
-            strengths,
-            0.0,
-            zeta,
-            np.zeros(d),
-            covariance_type.add_round_off(scale),
-            ridge,
-            reg_covar,
+        penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), scale, ridge, reg_covar)
+        if not self.em.scales.has_rounding:
+            return penalizer
+        fit = self.em.m_step(
+            stats._replace(scatters=covariance_type.pool(stats.scatters)), penalizer, estimate
         )
+        return guarded(penalizer, fit, self.em.n, self.em.scales, firm=False) or penalizer
+
+    def _residual_spectrum(self, estimate: Parameters) -> Spectrum | None:
+        """A direction may be thin within each component, and not between them."""
+        sample = self.em.sample
+        if not estimate.covariance_type.dense or sample.n_features == 1:
+            return None
+        scales = self.em.scales
+        rows = sample.rows[:: sample.n_rows // 2048 + 1]
+        residuals = rows - estimate.means[kernels.top_two(np.ascontiguousarray(rows), estimate)[0]]
+        return held_out_spectrum(scales.standardize(scales.centre + residuals), scales)
 
     def _covariance_fits(self, stats: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
         """Each whitened scatter's log-evidence at each strength, and log det of its whitener."""

@@ -1,9 +1,13 @@
 """The search when some rows have known classes, which then number the components."""
 
 import numpy as np
+from scipy.special import chdtrc, kl_div
 
+from rgmm.core.parameters import Parameters
 from rgmm.data import Data, LocalData
 from rgmm.data.source import joined
+
+_LEVEL = 0.01
 
 
 def labelled_examples(data: Data, limit: int) -> LocalData | None:
@@ -43,3 +47,18 @@ def class_means(examples: LocalData, defaults: np.ndarray) -> np.ndarray:
 def _fetch(data: Data, indices: np.ndarray) -> LocalData:
     weights = None if data.weights is None else data.weights[indices] / data.weights[indices].mean()
     return data.fetch(indices, weights, 1.0)
+
+
+def shares_differ(data: Data, fit: Parameters) -> bool:
+    """Whether the classes are more or less common among the labelled rows than among the others.
+
+    This is the G-test, on the labelled rows' counts and those that the `fit` expects of the others.
+    """
+    if data.labels is None or data.labels.min() >= 0:
+        return False
+    labelled = data.class_counts(len(fit.means))
+    table = (
+        np.array([labelled, data.moments(fit).counts - labelled]).clip(0) * data.size / data.total
+    )
+    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+    return chdtrc(len(labelled) - 1, 2 * kl_div(table, expected).sum()) < _LEVEL

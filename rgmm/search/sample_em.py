@@ -112,13 +112,13 @@ class SampleEM:
         data = self._data if typical is self.sample else typical.standing_for(self.n - noise_count)
         return Statistics.of(start, data.moments(start))._replace(noise_count=noise_count)
 
-    def _m_step(self, stats: Statistics, penalizer: Penalizer) -> Parameters:
+    def m_step(self, stats: Statistics, penalizer: Penalizer, like: Parameters) -> Parameters:
         try:
-            return m_step(stats, penalizer, self.template)
+            return m_step(stats, penalizer, like)
         except np.linalg.LinAlgError:  # an extreme value has left a scatter indefinite by round-off
             stats = stats._replace(scatters=diagonal_part(self.covariance_type, stats.scatters))
             scale = diagonal_part(self.covariance_type, penalizer.scale)
-            return m_step(stats, penalizer._replace(scale=scale), self.template)
+            return m_step(stats, penalizer._replace(scale=scale), like)
 
     def run(self, start: Candidate | Statistics, n_steps: int, *, tied: bool = False) -> Candidate:
         """Up to `n_steps` of EM. If `tied`, all components share one covariance meanwhile."""
@@ -132,7 +132,7 @@ class SampleEM:
             # The prior changes slowly, unless it is all that a covariance is made of.
             if step % _PRIOR_STEPS == 0 or tied or self.covariance_type.shares_shape:
                 penalizer = self.shrinkage.penalizer(stats, tied=tied)
-            candidate = self.e_step(self._m_step(stats, penalizer), penalizer.ridge)
+            candidate = self.e_step(self.m_step(stats, penalizer, self.template), penalizer.ridge)
             if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
                 break
             stats = candidate.statistics
@@ -141,7 +141,7 @@ class SampleEM:
 
     def estimate(self, stats: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""
-        estimate = self._m_step(stats, self.shrinkage.penalizer(stats))
+        estimate = self.m_step(stats, self.shrinkage.penalizer(stats), self.template)
         return estimate.as_type(self.covariance_type)._replace(density=self._density)
 
 

@@ -123,7 +123,7 @@ class Search:
         if (stats := separated_clusters(self.em, size, self.rng)) is None:
             return None
         # With no row in doubt, the M-step under the final prior is the final fit.
-        penalizer = Evidence(self.em).penalizer(stats)
+        penalizer = Evidence(self.em).penalizer(stats, self.em.estimate(stats))
         pooled = stats._replace(scatters=template.covariance_type.pool(stats.scatters))
         start = m_step(pooled, penalizer, template)
         if len(narrow.far_rows(self.data, self._sample, start)):
@@ -136,7 +136,13 @@ class Search:
         size = len(self.template.means)
         fixed_k = FixedK(em, Evidence(em), self._methods, self.effort, self.rng)
         evidence = Evidence(em, choosing_k=True) if self.choose_k else fixed_k.evidence
-        best = choose_k(fixed_k, evidence, size) if self.choose_k else fixed_k.run(size)
+        rivals = choose_k(fixed_k, evidence, size) if self.choose_k else [fixed_k.run(size)]
+        if len(rivals) > 1 and self._sample.n_rows < self.data.n_counted:  # more rows may decide
+            em = self._em_on(self.data.unlabelled().sample(4 * self._sample.n_rows, self.rng))
+            evidence = Evidence(em, choosing_k=True)
+            rivals = [em.run(em.e_step(each.parameters), _STEPS) for each in rivals]
+            rivals = [rivals[evidence.rank(rivals).argmax()]]
+        best = rivals[0]
         if self.effort and size > 1 and self._sample.n_rows >= _MIN_RARE_ROWS:
             return self._add_narrow(evidence, best) or (em, best)
         return em, best
@@ -147,13 +153,13 @@ class Search:
         size = len(self.template.means)
         sample = narrow.large_sample(self.data.unlabelled(), self._sample, fit, self.rng)
         distinct = without_duplicates(sample, self.scales) if self.choose_k else sample
-        rounding = self.em.shrinkage.ridge(best.statistics)
+        rounding = evidence.em.shrinkage.rounding(best.statistics)
         proposed, excess = narrow.narrow_components(fit, distinct, rounding, self.rng)
         if not excess:
             return None
         full = best.n_components == size  # then a merge must make room
         base, loss = _least_merge_loss(evidence, best) if full else (best, 0.0)
-        if excess * max(distinct.effective_size, self.em.n) < loss - _DECISIVE / 2:
+        if excess * max(distinct.effective_size, evidence.em.n) < loss - _DECISIVE / 2:
             return None
         em = self._em_on(sample)
         evidence = Evidence(em, choosing_k=self.choose_k)
@@ -184,8 +190,9 @@ class Search:
         return self._start(em, best.statistics, best.entropy)
 
     def _start(self, em: SampleEM, stats: Statistics, entropy: float = 0.0) -> Start:
-        penalizer = Evidence(em).penalizer(stats).times(self._unit(em))
-        return Start(em.estimate(stats), penalizer, self._score(em, stats, entropy))
+        estimate = em.estimate(stats)
+        penalizer = Evidence(em).penalizer(stats, estimate).times(self._unit(em))
+        return Start(estimate, penalizer, self._score(em, stats, entropy))
 
     def _score(self, em: SampleEM, stats: Statistics, entropy: float) -> float:
         """The evidence by which the starts of repeated searches are compared."""

@@ -1,10 +1,11 @@
 """The search's prior, which shrinks each covariance towards a shape that all components share.
 
 It gives Σ_j = (W_j + ν v_j P) / (N_j + ν) + R, for the scatter W_j of N_j rows, the pooled shape P,
-a volume v_j, the rounding variances R, and a strength ν in rows. A *volume* is the factor by which
-the shape is multiplied.
+a volume v_j, a ridge R for rounded columns, and a strength ν in rows. A *volume* is the factor by
+which the shape is multiplied.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from rgmm.core.covariance_types import CovarianceType
 from rgmm.core.penalizer import WEAK_ROWS, Penalizer
 from rgmm.core.statistics import Statistics
 from rgmm.data.scales import Scales
+from rgmm.search.rounding import SMOOTH, rounding_variances
+from rgmm.search.spectrum import Spectrum, held_out_spectrum
 
 ROWS_PER_COLUMN = 1.5  # ν, for each column that a covariance couples
 _VOLUME_VALUES = 4  # the pooled volume counts as this many values in each component's own
 _KNOWN_VOLUME = 200  # values; with fewer, a few stray rows would widen a component's prior
 _MAX_INFLATION = 4  # of a component's volume; a tight cluster among wide ones needs this bound
-_FLAT = 3e-5  # an eigenvalue of the correlations, as of a total that was stored rounded
 _RIGID = 1e9  # as a strength, this leaves a component no shape of its own
 
 
@@ -53,24 +55,44 @@ class Shrinkage:
         self._inverse_squares = 1 / covariance_type.restrict(scales.widths**2)
         # `reg_covar` acts as rounding here, but at most the coarsest that leaves clusters visible.
         self._reg_covar = np.minimum(reg_covar, scales.widths**2 / 12)
+        self.floor = self._ridge(scales.floor)
         self.least_ridge = self._ridge(scales.rounding_variances)
         self._least_volume = self.least_ridge @ self._inverse_squares
-        self._damping, self._block_size = _damping(covariance_type, scales, inliers, n_components)
+        self._spectrum = None
+        self.n_distinct = math.inf
+        self.block_size = covariance_type.block_size(inliers.shape[1])
+        if self.block_size > 1 and (spectrum := held_out_spectrum(inliers, scales)):
+            # With many rows for each column, the prior is too light for a wide target to harm.
+            lightness = min(2 * inliers.shape[1] * n_components / len(inliers), 1)
+            self.n_distinct = spectrum.n_rows
+            self._spectrum = spectrum._replace(power=lightness**2)
+            self.block_size = int((spectrum.variances > 0).sum()) or 1
+
+    def rounding(self, stats: Statistics) -> np.ndarray:
+        variances = rounding_variances(
+            self.covariance_type, self._scales, stats.means, stats.counts
+        )
+        return np.maximum(variances, self.floor)
 
     def ridge(self, stats: Statistics) -> np.ndarray:
-        """The diagonal of R: for all components, or for each if a column's rounding is uneven."""
-        variances = self._scales.rounding_variances_at(stats.means)
-        if variances.ndim == 1:
-            return self.least_ridge
-        shared = self.covariance_type.shared
-        return self._ridge(np.average(variances, 0, stats.counts) if shared else variances)
+        """The diagonal of R: the variance of rounding, which fades as a component outgrows it."""
+        if not self._scales.has_rounding:
+            return self.floor
+        covariance_type = self.covariance_type
+        rounding = self.rounding(stats)
+        counts = covariance_type.each(covariance_type.pool(stats.counts))
+        covariances = covariance_type.pool(stats.scatters) / counts
+        covariance_type.diagonal(covariances)[...] += self.floor
+        precisions = covariance_type.column_squares(factorize(covariance_type, covariances)[1])
+        return np.maximum(rounding - 1 / (SMOOTH * precisions), self.floor)
 
     def _ridge(self, variances: np.ndarray) -> np.ndarray:
         return self.covariance_type.restrict(
             np.maximum(variances * self._scales.observed, self._reg_covar)
         )
 
-    def pool(self, stats: Statistics) -> Pooled:
+    def pool(self, stats: Statistics, spectrum: Spectrum | None = None) -> Pooled:
+        """The shared shape, shrunk towards its diagonal but no wider than a `spectrum`."""
         covariance_type = self.covariance_type
         spare = np.maximum(stats.counts - 1, 1e-9)  # each mean takes one row
         if covariance_type.shared:
@@ -84,10 +106,11 @@ class Shrinkage:
         shape = (weights @ stats.scatters.reshape(len(spare), -1)).reshape(stats.scatters.shape[1:])
         variances = covariance_type.diagonal(shape).copy()
         d = stats.means.shape[1]
+        share = d / (d + spare.sum())
         target = covariance_type.from_diagonal(variances)
-        if self._damping is not None:
-            target = covariance_type.congruence(self._damping, target)
-        shape += d / (d + spare.sum()) * (target - shape)
+        if spectrum := spectrum or self._spectrum:  # so that no direction more than doubles
+            target = spectrum.narrowed(variances, 1 / share)
+        shape += share * (target - shape)
         precisions = 1 / (variances + self.least_ridge)
         return Pooled(shape, precisions, float(precisions @ variances) + 1e-9)
 
@@ -110,7 +133,7 @@ class Shrinkage:
         # On a sample of heavy-tailed data, that would empty wide components which all rows support.
         own_share = self._unseen * (own > volumes)
         if choosing_k:  # a wide group with too few rows for its own shape would be split
-            block_size = min(pooled.rank, self._block_size)
+            block_size = min(pooled.rank, self.block_size)
             scarcity = np.minimum(2 * block_size / (stats.counts + 1), 1)
             own_share = np.maximum(scarcity**2, own_share)
         values = np.maximum(stats.counts - 1, 0) * pooled.rank
@@ -120,7 +143,7 @@ class Shrinkage:
         """ν, which grows further where the components have fewer rows than columns."""
         if self.covariance_type.shares_shape:
             return _RIGID
-        block_size = min(max(pooled.rank, 1), self._block_size)
+        block_size = min(max(pooled.rank, 1), self.block_size)
         mean_count = stats.counts.sum() / len(stats.counts)
         return ROWS_PER_COLUMN * block_size * max(1, block_size / mean_count)
 
@@ -152,31 +175,3 @@ def factorize(
 
 def diagonal_part(covariance_type: CovarianceType, matrices: np.ndarray) -> np.ndarray:
     return covariance_type.from_diagonal(np.abs(covariance_type.diagonal(matrices)))
-
-
-def _damping(
-    covariance_type: CovarianceType, scales: Scales, inliers: np.ndarray, n_components: int
-) -> tuple[np.ndarray | None, int]:
-    """A map that narrows the directions in which the rows barely vary, and the rows' rank.
-
-    Collinear columns and smooth curves have such directions. Shrinking the shape to its diagonal
-    would widen them, and more in small components than in large ones, which then take every row.
-    """
-    n, d = inliers.shape
-    if covariance_type.block_size(d) == 1 or n < 3:
-        return None, covariance_type.block_size(d)
-    roots = np.sqrt(np.square(inliers).mean(axis=0) + scales.floor / scales.widths**2)
-    values, vectors = np.linalg.eigh(
-        covariance_type.scatter(inliers / roots) / n
-    )  # of the correlations
-    n_unseen = max(d - n + 1, 0)  # directions beyond the rows' span count as the weakest in it
-    values[:n_unseen] = values[n_unseen]
-    # Uncorrelated columns have no eigenvalue below this bound of Marchenko and Pastur's.
-    ratios = np.clip(values / max((1 - np.sqrt(d / n)) ** 2, _FLAT), 0, 1)
-    # With many rows for each column, the prior is too light to do that harm.
-    factors = ratios ** (min(2 * d * n_components / n, 1) ** 2 / 2)
-    factors[flat := (values < _FLAT) & (n > d + 10)] = 0
-    if factors.min() > 0.9:
-        return None, d
-    units = scales.widths * roots
-    return units[:, None] * (vectors * factors @ vectors.T) / units, max(d - int(flat.sum()), 1)

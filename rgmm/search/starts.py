@@ -69,6 +69,8 @@ class Starts:
         self.inliers = rows - self._middle
         squares = np.einsum("ni,ni->i", self.inliers, self.inliers)
         self._variances = np.maximum(squares / len(rows), 1e-2)
+        # A step between two rounded values must not look like a gap between two clusters.
+        self._squared_steps = 12 * scales.rounding_variances / scales.widths**2
 
     @cached_property
     def typical_rows(self) -> LocalData:
@@ -98,7 +100,8 @@ class Starts:
         n_shells = self._sample.n_rows / self._template.covariance_type.block_size(points.shape[1])
         if method.name == "concentric" and n_components <= max(n_shells, _FEW_SHELLS):
             centres = np.zeros((n_components, points.shape[1]))
-            return self._mixture(axes, centres, _radii(points, n_components, rng))
+            least = np.mean(self._squared_steps / (self._variances + self._squared_steps))
+            return self._mixture(axes, centres, _radii(points, least, n_components, rng))
         centres = kmeans.seed(points, weights, n_components, rng, method.name not in _UNIFORM)
         if method.name == "random":  # nearly equal responsibilities for every row
             return self._mixture(axes, centres * 0.1, 1.0)
@@ -162,7 +165,8 @@ class Starts:
         widths = self._scales.widths
         if scaling == "whitened" and covariance_type.block_size(len(widths)) > 1:
             return self._whitening
-        variances = self._range_variances if scaling == "range" else self._variances
+        variances = self._variances + self._squared_steps
+        variances = self._range_variances if scaling == "range" else variances
         return covariance_type.from_diagonal(
             np.sqrt(covariance_type.restrict(variances * widths**2)) / widths
         )
@@ -175,12 +179,9 @@ class Starts:
     def _whitening(self) -> np.ndarray:
         covariance_type = self._template.covariance_type
         n_rows, d = self.inliers.shape
-        prior = covariance_type.from_diagonal(self._variances) * (
-            1e-6 * n_rows + d * min(d / n_rows, 1)
-        )
-        return covariance_type.factorize((covariance_type.scatter(self.inliers) + prior) / n_rows)[
-            0
-        ]
+        prior = self._variances * (1e-6 + d / n_rows * min(d / n_rows, 1)) + self._squared_steps
+        covariance = covariance_type.scatter(self.inliers) / n_rows
+        return covariance_type.factorize(covariance + covariance_type.from_diagonal(prior))[0]
 
 
 def _sharp_deviation(points: np.ndarray, centres: np.ndarray) -> float:
@@ -190,8 +191,10 @@ def _sharp_deviation(points: np.ndarray, centres: np.ndarray) -> float:
     return _SHARPNESS * max(squares[len(points) // 2] / points.shape[1], 1e-6) ** 0.5
 
 
-def _radii(points: np.ndarray, n_components: int, rng: np.random.Generator) -> np.ndarray:
-    """Deviations that match random quantiles of the distance from the centre."""
+def _radii(
+    points: np.ndarray, least: float, n_components: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Deviations that match random quantiles of the distance from the centre, plus `least`."""
     squares = np.sort(np.square(points).mean(axis=1))
     quantiles = (np.arange(n_components) + rng.uniform(0.2, 0.8, n_components)) / n_components
-    return np.sqrt(np.maximum(squares[(quantiles * len(squares)).astype(int)], 1e-6))
+    return np.sqrt(squares[(quantiles * len(squares)).astype(int)] + max(least, 1e-6))

@@ -158,6 +158,7 @@ def better_fit(
     margin = (_MIN_GAIN + n_parameters / n_components * math.log(data.size) / 2) / data.size
     if settings.learns_degrees_of_freedom:  # a search with heavy tails overlooks a small group
         settings = replace(settings, density=_LIGHT_TAILS)
+    settings = replace(settings, tests_shares=False)  # the drawn rows' labels are of our own making
     best = None
     score = -math.inf
     for size in range(n_components, min(n_components + 1, settings.n_components) + 1):
@@ -180,6 +181,6 @@ def better_fit(
 
 
 def _with_rounding(new: Penalizer, old: Penalizer, new_columns: np.ndarray) -> Penalizer:
-    """The new prior with the old one's rounding variances, which drawn rows do not show."""
-    known = np.where(new_columns, 0, np.atleast_2d(old.ridge).min(axis=0))
-    return new._replace(ridge=np.maximum(new.ridge, known))
+    """The new prior with the old one's guards against rounding, which drawn rows do not show."""
+    known = np.resize(old.ridge, (len(new.scale), len(new_columns)))
+    return new._replace(ridge=np.maximum(new.ridge, np.where(new_columns, 0, known)))

@@ -57,19 +57,21 @@ class Stream(NamedTuple):
     unlearned: UnseenColumns | None = None
     window: SetAsideRows | None = None
     paused_until: float = 0  # `n_rows`, before which far rows are not set aside
+    labels_set_weights: bool = True
 
     @classmethod
     def after(cls, settings: Settings, data: Data, scales: Scales, fit: Fit) -> "Stream":
         return cls(
             data.n_counted,
             data.total,
-            fit.penalizer._asdict(),
+            fit.objective.penalizer._asdict(),
             _key(settings),
             n_searched=data.n_counted,
             searched=fit.searched,
             fingerprint=fit.score,
             classes=_classes((), data),
             unlearned=UnseenColumns.of(data, scales),
+            labels_set_weights=fit.objective.labels_set_weights,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -166,7 +168,7 @@ def _begin(
         return parameters, stream
     data = steps.decayed(data, half_life)
     if settings.max_iter:
-        objective = Objective(data, fit.penalizer, data.total, settings.frozen)
+        objective = fit.objective._replace(data=data, n=data.total)
         parameters = steps.step(parameters, objective, 0.0)
     return parameters, stream._replace(faded_total=data.total)
 
@@ -215,15 +217,15 @@ def _descend(
     penalizer = Penalizer(**stream.penalizer)
     n_rows = stream.n_rows + batch.n_counted
     total = stream.total + batch.total
+    objective = Objective(batch, penalizer, total, settings.frozen, stream.labels_set_weights)
     parameters = steps.with_wider_noise(parameters, batch)
     if half_life := settings.half_life:
         memory = _memory(stream, settings, warm_up) * 0.5 ** (batch.n_rows / half_life)
         batch = steps.decayed(batch, half_life)
-        objective = Objective(batch, penalizer, memory + batch.total, settings.frozen)
+        objective = objective._replace(data=batch, n=memory + batch.total)
         parameters = steps.step(parameters, objective, memory)
     else:
         memory = total * steps.remembered_rows(stream.n_rows, n_rows, warm_up) / n_rows
-        objective = Objective(batch, penalizer, total, settings.frozen)
         parameters = steps.several_steps(parameters, objective, memory, warm_up)
     if settings.learns_degrees_of_freedom:
         parameters = steps.step_degrees_of_freedom(parameters, batch, memory)
@@ -296,7 +298,7 @@ def _revise(
         pause = max(pause, _least_pause(parameters, warm_up))
         return parameters, stream._replace(paused_until=stream.n_rows + pause)
     paused_until = stream.n_rows + _least_pause(parameters, warm_up)
-    stream = stream._replace(penalizer=fit.penalizer._asdict(), paused_until=paused_until)
+    stream = stream._replace(penalizer=fit.objective.penalizer._asdict(), paused_until=paused_until)
     return fit.parameters, stream
 
 
