@@ -3,11 +3,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
 SANITIZE := .venv-sanitize/bin
+OLDEST := .venv-oldest/bin
 CPP := $(wildcard rgmm/kernels/cpp/*.cpp rgmm/kernels/cpp/*.h)
 # An editable install follows changes to the Python. A change to one of these installs again.
 BUILD := pyproject.toml rgmm/kernels/cpp/CMakeLists.txt $(CPP)
 
-.PHONY: demo test lint sanitize notebooks bench paper
+.PHONY: demo test lint sanitize oldest notebooks bench paper
 
 demo: .venv/demo
 	$(BIN)/python -m rgmm.demo
@@ -29,6 +30,15 @@ lint: .venv/dev
 sanitize: .venv-sanitize/ready
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 $(SANITIZE)/python -m pytest -q --capture=sys tests/kernels
+
+# The build and the tests, with each declared dependency at its lower bound.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(OLDEST)/python -m pip install -q $$(grep -o '"[a-z][a-z,-]*\(\[[a-z,]*\]\)\?>=[0-9.]*' pyproject.toml \
+		| tr -d '"' | sed 's/>=/==/' | sort -u) cmake ninja "pandas<3" polars pyarrow pytest
+	RGMM_REQUIRE_KERNEL=1 PATH="$(abspath $(OLDEST)):$$PATH" \
+		$(OLDEST)/python -m pip install -q --no-build-isolation --no-deps -e .
+	$(OLDEST)/python -m pytest -q $(TESTS)
 
 notebooks: .venv/dev
 	$(BIN)/jupyter execute --inplace --timeout 120 notebooks/*.ipynb

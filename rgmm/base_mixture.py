@@ -18,6 +18,7 @@ from rgmm.core.frozen import Frozen, count_parameters
 from rgmm.core.parameters import Parameters
 from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
 from rgmm.data.columns import allows_missing
+from rgmm.data.tables import as_frame
 from rgmm.fitting import attributes
 from rgmm.fitting.attributes import COVARIANCES, PRECISIONS_CHOLESKY, AttributeSnapshot
 from rgmm.fitting.diagnostics import diagnose, diagnose_start
@@ -144,7 +145,9 @@ class BaseMixture(DensityMixin, BaseEstimator):
             y: Ignored, as in scikit-learn.
             labels: Each row's component where it is known, and -1 elsewhere.
         """
-        settings = self._fit_settings(labelled=labels is not None)
+        settings = self._settings(X, labels, continued=self._is_warm())
+        if self._is_warm():
+            settings = self._of_fitted_size(settings)
         data = self._training_data(settings, X, sample_weight, labels, continued=self._is_warm())
         with numerics(), Progress(settings) as progress:
             state, _, cautions = self._fitted(settings, X, Fitter(settings, data, progress))
@@ -156,11 +159,10 @@ class BaseMixture(DensityMixin, BaseEstimator):
     def _is_warm(self) -> bool:
         return bool(self.warm_start) and self.__sklearn_is_fitted__()
 
-    def _fit_settings(self, *, labelled: bool) -> Settings:
-        settings = Settings.checked(self, labelled=labelled)
-        if self._is_warm():
-            return replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
-        return settings
+    def _settings(self, X: TableLike, labels: ArrayLike | None, *, continued: bool) -> Settings:
+        fitted_names = vars(self).get("feature_names_in_", ()) if continued else ()
+        names = column_names(X) or tuple(fitted_names)
+        return Settings.checked(self, names, labelled=labels is not None)
 
     def _fitted(
         self, settings: Settings, X: TableLike, fitter: Fitter
@@ -193,10 +195,11 @@ class BaseMixture(DensityMixin, BaseEstimator):
         for a start, and then dropped. So are later rows that the model does not explain, to search
         again. After `fit`, the stream continues from the fitted model.
         """
-        settings = Settings.checked(self, labelled=labels is not None)
+        started = self.__sklearn_is_fitted__()
+        settings = self._settings(X, labels, continued=started)
         before = None
-        if started := self.__sklearn_is_fitted__():
-            self._size_to_keep(settings)
+        if started:
+            self._of_fitted_size(settings)
             before = self._parameters()
         data = self._training_data(
             settings, X, sample_weight, labels, continued=started, partial=True
@@ -226,8 +229,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
         )
         return self
 
-    def _size_to_keep(self, settings: Settings) -> int:
-        """The fitted K, if the options allow it."""
+    def _of_fitted_size(self, settings: Settings) -> Settings:
+        """The settings with the fitted K, if they allow it."""
         size = len(self._parameters().means)
         if size > settings.n_components if settings.choose_k else size != settings.n_components:
             raise ValueError(
@@ -235,7 +238,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
                 f"{settings.n_components}, but the fitted model to continue from has {size} "
                 "components. Start again from sklearn.base.clone(model)."
             )
-        return size
+        return replace(settings, n_components=size, choose_k=False)
 
     def _remembered(self) -> Stream:
         return Stream.from_dict(vars(self).get("_stream", {}))
@@ -278,8 +281,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
     ) -> Objective:
         """What the fit minimized, for these rows: with its prior and its frozen parameters."""
         parameters = self._parameters()
-        settings = Settings.checked(self, labelled=labels is not None)
-        settings = replace(settings, n_components=self._size_to_keep(settings), choose_k=False)
+        settings = self._of_fitted_size(self._settings(X, labels, continued=True))
         data = self._training_data(settings, X, sample_weight, labels, continued=True)
         stream = self._remembered()
         penalizer = stream.kept_penalizer(settings, parameters)
@@ -294,8 +296,12 @@ class BaseMixture(DensityMixin, BaseEstimator):
     ) -> FitProblem:
         """The fit's own problem again. Its `start` is the fitted model."""
         objective = self._objective(X, sample_weight, labels)
+        parameters = self._parameters()
+        parameters = parameters._replace(
+            density=parameters.density.with_flat(self._remembered().flat)
+        )
         with numerics():
-            return FitProblem(objective, checked(objective.e_step(self._parameters())))
+            return FitProblem(objective, checked(objective.e_step(parameters)))
 
     def _state(
         self,
@@ -339,6 +345,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _table(self, X: TableLike) -> tuple[Table, Columns, Parameters]:
         parameters = self._parameters()
+        X = as_frame(X)
         columns = Columns(column_names(X), allows_missing(self.missing))
         d = parameters.means.shape[1]
         table = as_table(X, missing=columns.missing)
@@ -463,7 +470,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
 def _named_attributes(X: TableLike) -> dict[str, object]:
     """What scikit-learn notes of a frame's columns."""
-    if not hasattr(X, "columns"):
+    if not hasattr(X := as_frame(X), "columns"):
         return {}
     validate_data(probe := BaseEstimator(), _columns_of(X, len(X.columns)), skip_check_array=True)
     return vars(probe)

@@ -7,6 +7,7 @@ from scipy.fft import dct
 from sklearn.datasets import load_sample_images
 
 from rgmm.support.extras import require
+from rgmm.support.memory import check_memory
 from rgmm.support.options import RandomState, check_count, make_generator
 
 __all__ = ["image_patches"]
@@ -29,6 +30,7 @@ def image_patches(
     count, height, width = photographs.shape
     if side > height:
         raise ValueError(f"n_features must be below {height**2}, to fit inside the photographs.")
+    check_memory(32 * n_samples * side**2, f"{n_samples:,} patches", "Lower n_samples.")
     rng = make_generator(random_state)
     span = np.arange(side)
     limits = count, height - side + 1, width - side + 1

@@ -27,7 +27,7 @@ from rgmm.model.arrays import Arrays
 from rgmm.model.display import components_table
 from rgmm.model.naming import ColumnList, Names
 from rgmm.model.regression import Regression
-from rgmm.model.scoring import score_table
+from rgmm.model.scoring import draw_rows, score_table
 from rgmm.support.extras import require
 from rgmm.support.memory import check_memory
 from rgmm.support.options import RandomState, check_count, check_flag, check_number, make_generator
@@ -212,18 +212,11 @@ class Mixture:
         """Independent rows (n, d), and the component of each (n,). Noise is −1."""
         rng = make_generator(random_state)
         size = check_count("n_samples", n_samples)
-        covariance_type, _, means, factors, _, density, noise = parameters = self._parameters
-        weights = np.exp(parameters.all_log_weights)
+        check_memory(32 * size * self.n_features, f"{size:,} rows", "Lower n_samples.")
+        weights = np.exp(self._parameters.all_log_weights)
         labels = rng.choice(len(weights), size, p=weights)
-        rows = rng.standard_normal((size, self.n_features)) * density.radii(size, rng)[:, None]
-        for j, mean in enumerate(means):
-            offsets = covariance_type.apply_to_rows(factors[j % len(factors)], rows[labels == j])
-            rows[labels == j] = mean + offsets
-        if noise:
-            stray = labels == self.n_components
-            rows[stray] = rng.uniform(noise.low, noise.high, rows[stray].shape)
-            labels[stray] = -1
-        return rows, labels
+        rows = draw_rows(self._parameters, labels, rng)
+        return rows, np.where(labels == self.n_components, -1, labels)
 
     def marginal(self, columns: ColumnList) -> "Mixture":
         """The mixture of these columns alone, in the order given."""
@@ -244,7 +237,7 @@ class Mixture:
         A pandas Series of values is matched by name, if it and the mixture both have names.
         """
         regression = Regression(self._parameters, self._stack, self._positions(columns))
-        values = naming.values_in_order(values, self._names_of(regression.given))
+        values = naming.aligned("values", values, self._names_of(regression.given))
         known = np.atleast_1d(checks.check_parameter("values", values))
         if known.shape != regression.given.shape:
             raise ValueError(
@@ -281,6 +274,11 @@ class Mixture:
             return own
         if not hasattr(model, "covariances_"):
             raise ValueError("from_sklearn needs a fitted GaussianMixture. Call its fit first.")
+        if hasattr(model, "weight_concentration_"):
+            raise ValueError(
+                "A BayesianGaussianMixture scores rows by a bound, which no mixture has as its "
+                "density. For its point estimates, pass its fitted arrays to Mixture."
+            )
         return cls(
             model.weights_,
             model.means_,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from rgmm.model import naming
 from rgmm.model.naming import Column, ColumnList
 from rgmm.optimizers import History, LineSearchResult, LineSearchStatus
 from rgmm.support.extras import require
-from rgmm.support.options import check_choice, check_count, check_number
+from rgmm.support.options import MAX_SIZE, check_choice, check_count, check_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,6 +141,8 @@ def density(
     noise component is drawn in grey, as the uniform density on its box.
     """
     mixture = _as_mixture(mixture)
+    if isinstance(bins, Integral):
+        check_count("bins", bins, maximum=MAX_SIZE)
     table = None if X is None else _table(mixture, X)
     found, names = _find(column, mixture, X)
     if len(found) != 1:
@@ -215,7 +218,7 @@ def line_search(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A search's numbered trials over `phi`, the cost at each step, and the Wolfe region."""
-    check_count("n_points", n_points, minimum=3)
+    check_count("n_points", n_points, minimum=3, maximum=MAX_SIZE)
     start, *trials = result.trials
     finite = [(i, trial) for i, trial in enumerate(trials, 1) if np.isfinite(trial.cost)]
     steps = np.linspace(0, 1.15 * max((trial.step for _, trial in finite), default=1), n_points)

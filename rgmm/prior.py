@@ -1,6 +1,6 @@
 """The priors that users can ask for, and the penalizer of each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from rgmm.core.penalizer import WEAK_ROWS, Penalizer
 from rgmm.core.statistics import Statistics
 from rgmm.data import Data
 from rgmm.data.scales import Scales
+from rgmm.model.naming import Names, aligned
 from rgmm.support.options import as_unmasked, check_number
 
 
@@ -48,10 +49,15 @@ class Prior:
             )
 
 
-def check_prior(prior: object) -> None:
+def check_prior(prior: str | Prior | None, names: Names) -> str | Prior | None:
+    """The prior, with its values in the order of these columns if they carry names."""
+    if isinstance(prior, Prior):
+        mean = aligned("The prior's mean", prior.mean, names)
+        return replace(prior, mean=mean, scale=aligned("The prior's scale", prior.scale, names))
     named = isinstance(prior, str) and prior in ("auto", "paper")
-    if not (named or prior is None or isinstance(prior, Prior)):
+    if not (named or prior is None):
         raise ValueError(f"prior must be 'auto', 'paper', None or an rgmm.Prior; got {prior!r}.")
+    return prior
 
 
 def make_penalizer(

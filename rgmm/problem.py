@@ -75,9 +75,9 @@ class GMMProblem(SolverInterface):
     ) -> None:
         chosen_type = covariance_type_named(covariance_type)
         density = density_with(degrees_of_freedom)
-        size = options.check_count("n_components", n_components)
+        size = options.check_count("n_components", n_components, maximum=options.MAX_SIZE)
         options.check_choice("backend", backend, ("analytic", "autograd"))
-        check_prior(prior)
+        prior = check_prior(prior, column_names(X))
         ridge = 0.0 if reg_covar is None else options.check_number("reg_covar", reg_covar)
         if not (penalty is None or callable(penalty)):
             raise ValueError("penalty must be a function of (weights, means, covariances).")
@@ -151,7 +151,9 @@ class GMMProblem(SolverInterface):
                 since a solver's first long steps could empty a component. Without that, this is
                 the paper's start.
         """
-        n_candidates = options.check_count("n_candidates", n_candidates)
+        n_candidates = options.check_count(
+            "n_candidates", n_candidates, maximum=options.MAX_REPEATS
+        )
         refine = options.check_flag("refine", refine)
         rng = options.make_generator(random_state)
         objective = self._objective

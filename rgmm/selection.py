@@ -21,13 +21,13 @@ from rgmm.data.validation import reweighted
 from rgmm.estimator import GaussianMixture
 from rgmm.fitting.fit import CollapseError, Fitter, estimator_generator, numerics
 from rgmm.fitting.progress import Progress
-from rgmm.fitting.settings import Settings
 from rgmm.kernels import warn_if_uncompiled
 from rgmm.mixture import parameters_of
 from rgmm.model.scoring import criteria, mean_log_density
 from rgmm.model.training import check_model_size, check_row_count
 from rgmm.support import html
 from rgmm.support.options import (
+    MAX_SIZE,
     RandomState,
     check_choice,
     check_count,
@@ -87,7 +87,7 @@ class _Candidate(GaussianMixture):
     """An estimator that is fitted to rows which the sweep has checked once."""
 
     def judge(self, X: TableLike, data: Data, watch: Callable[[str], None]) -> _Outcome:
-        settings = Settings.checked(self)
+        settings = self._settings(X, None, continued=False)
         size = settings.n_components
         check_model_size(settings.covariance_type, size, data.n_features, "the candidates")
         check_row_count(data, size)
@@ -138,7 +138,9 @@ def select_n_components(
             f"candidates must list from 1 to {_MAX_CANDIDATES:,} values of K, as range(1, 9) does; "
             f"got {reprlib.repr(candidates)}."
         )
-    sizes = sorted({check_count("Each candidate", size) for size in sizes})
+    sizes = sorted(
+        {check_count("each of the candidates", size, maximum=MAX_SIZE) for size in sizes}
+    )
     several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
     names = list(covariance_type) if several else [covariance_type]
     covariance_types = list(dict.fromkeys(map(covariance_type_named, names)))

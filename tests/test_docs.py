@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its signatures are the real ones."""
 
+import importlib.metadata
 import inspect
 import math
 import re
@@ -64,3 +65,7 @@ def test_the_demo_says_plainly_that_it_needs_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(SystemExit, match="pip install matplotlib"):
         demo.main([])
+
+
+def test_the_version_is_that_of_the_package():
+    assert rgmm.__version__ == importlib.metadata.version("rgmm")

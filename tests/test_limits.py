@@ -47,13 +47,22 @@ def test_absurd_candidates_are_refused_before_they_take_memory(candidates):
         rgmm.select_n_components(X, candidates)
 
 
-def test_an_absurd_number_of_starts_takes_no_memory(monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr("rgmm.fitting.fit.solve", interrupt)
-    with within_megabytes(5), pytest.raises(KeyboardInterrupt):
-        GaussianMixture(2, n_init=10**12).fit(X)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: GaussianMixture(2, n_init=10**9).fit(X),
+        lambda: GaussianMixture(10**10, frozen={"means": True}, means_init=X).fit(X),
+        lambda: rgmm.GMMProblem(X, 10**10),
+        lambda: rgmm.GMMProblem(X, 2).initial_point(n_candidates=10**9),
+        lambda: rgmm.SGD(max_epochs=10**9),
+        lambda: rgmm.Mixture([1], [[0]], [[[1]]]).sample(10**13),
+        lambda: rgmm.datasets.image_patches(10**12),
+        lambda: rgmm.plot.density(rgmm.Mixture([1], [[0]], [[[1]]]), X[:, :1], bins=10**10),
+    ],
+)
+def test_every_count_has_a_limit(call):
+    with within_megabytes(50), pytest.raises(ValueError, match="Lower"):
+        call()
 
 
 def test_a_tied_model_imputes_with_its_one_covariance():

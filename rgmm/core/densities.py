@@ -17,6 +17,10 @@ Numbers = np.ndarray | float
 @dataclass(frozen=True)
 class Gaussian:
     degrees_of_freedom = math.inf
+    flat = ()
+
+    def with_flat(self, columns: tuple[int, ...]) -> "Gaussian":
+        return self
 
     def log_generator(self, squared_distances: np.ndarray, d: Numbers) -> np.ndarray:
         return -(squared_distances + d * math.log(2 * math.pi)) / 2
@@ -36,16 +40,29 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class StudentT:
+    """Student's t. While it is fitted, it may know of `flat` columns, which add nothing to δ.
+
+    If they counted as dimensions, every row would seem close, and ν and the scale would make up
+    for it. So the density is Student's in the other dimensions, and Gaussian in those.
+    """
+
     degrees_of_freedom: float
+    flat: tuple[int, ...] = ()
+
+    def with_flat(self, columns: tuple[int, ...]) -> "StudentT":
+        return StudentT(self.degrees_of_freedom, columns)
 
     def log_generator(self, squared_distances: np.ndarray, d: Numbers) -> np.ndarray:
         nu = self.degrees_of_freedom
+        n_flat = np.minimum(d, len(self.flat))
+        d = d - n_flat
         # log Γ((ν + d)/2) − log Γ(ν/2), in a form that does not cancel for large ν.
         log_ratio = gammaln(d / 2 + 1) - betaln(nu / 2, d / 2 + 1) - np.log((nu + d) / 2)
-        constant = log_ratio - d / 2 * math.log(nu * math.pi)
+        constant = log_ratio - d / 2 * math.log(nu * math.pi) - n_flat / 2 * math.log(2 * math.pi)
         return constant - (nu + d) / 2 * np.log1p(squared_distances / nu)
 
     def row_weight(self, squared_distances: np.ndarray, d: Numbers) -> Numbers:
+        d = np.maximum(d - len(self.flat), 0)
         return (self.degrees_of_freedom + d) / (self.degrees_of_freedom + squared_distances)
 
     def corner_term(self, s: np.ndarray) -> np.ndarray:

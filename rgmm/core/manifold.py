@@ -41,6 +41,11 @@ class MixtureManifold(Product):
         """These parts with the arithmetic of pymanopt's tangent vectors."""
         return _Tangent(parts)
 
+    def random_tangent_vector(self, point: Point) -> TangentVector:
+        """Product's is too short if a factor has no dimensions, as the logits of one component."""
+        vector = super().random_tangent_vector(point)
+        return vector / self.norm(point, vector)
+
     def check_shapes(self, parts: Point, name: str = "point") -> None:
         listed = parts if isinstance(parts, (list, tuple)) else ()
         if (shapes := [getattr(part, "shape", None) for part in listed]) != self.shapes:

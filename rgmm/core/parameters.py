@@ -140,6 +140,16 @@ class Parameters(NamedTuple):
             whiteners=np.concatenate((self.whiteners, other.whiteners)),
         )
 
+    def take(self, which: np.ndarray) -> "Parameters":
+        """These components, in this order."""
+        own = which if len(self.factors) > 1 else slice(None)
+        return self._replace(
+            log_weights=self.log_weights[which],
+            means=self.means[which],
+            factors=self.factors[own],
+            whiteners=self.whiteners[own],
+        )
+
     def as_type(self, covariance_type: CovarianceType) -> "Parameters":
         """The same mixture, with a shared covariance repeated or with equal ones shared."""
         kept = np.arange(covariance_type.n_covariances(len(self.means))) % len(self.factors)

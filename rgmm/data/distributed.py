@@ -1,8 +1,8 @@
 """Rows in a Dask array. The blocks stay on the workers; parameters and sums travel."""
 
-import itertools
 import math
 import uuid
+import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -11,7 +11,7 @@ import dask
 import dask.array
 import numpy as np
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import ArrayLike
 
 from rgmm.data import local
 from rgmm.data.columns import Columns
@@ -23,7 +23,11 @@ from rgmm.kernels import Block
 Collection: TypeAlias = Any  # a Dask array or DataFrame; Dask is not typed
 
 _FAN_IN = 16
-_DISK_WRITE = "shuffle-partition-"  # Dask's name for a task that adds a block to a disk shuffle
+_UNORDERED = (
+    "Dask may give the rows of X and their weights or labels in different orders, as after a sort, "
+    "a merge or a random step. Pass them all as uncomputed columns of one DataFrame. Or call "
+    "persist() on it first, and take them from the result."
+)
 
 
 class DaskData(Data):
@@ -83,11 +87,15 @@ class DaskData(Data):
 
 def as_array(X: Collection) -> Collection:
     """A Dask array of numbers whose blocks hold whole rows. Nothing is computed."""
-    array = X if _is_array(X) else X.astype(float).to_dask_array()
-    if array.ndim != 2 or not array.shape[1] >= 1:
+    array = X
+    if hasattr(X, "dtypes") and X.ndim == 2:
+        meta = [(name, float) for name in X.columns]
+        array = X.map_partitions(_in_order, list(X.columns), meta=meta, enforce_metadata=False)
+        array = array.to_dask_array()
+    if array.ndim != 2 or not array.shape[-1] >= 1:
         raise ValueError(
-            f"X must be 2-D with a known number of columns; got shape {array.shape}. Reshape one "
-            "column with X[:, None], or call X.compute_chunk_sizes()."
+            f"X must be 2-D with a known number of columns; got {array.ndim} dimensions. Make one "
+            "column 2-D with X[:, None] or X.to_frame(), or call X.compute_chunk_sizes()."
         )
     if array.dtype.kind not in "biuf":
         raise ValueError(f"X must hold real numbers; got {array.dtype}. Use X.astype(float).")
@@ -97,126 +105,145 @@ def as_array(X: Collection) -> Collection:
 
 
 class Source(NamedTuple):
-    """The non-empty blocks of an array, held in the cluster's memory if there is one.
-
-    Dask may order a block's rows anew whenever it computes them, as after a shuffle. If weights or
-    labels go with the rows, `hashes` has one number for each row, in the order that these refer to.
-    """
+    """The non-empty blocks of an array, held in the cluster's memory if there is one."""
 
     blocks: list[Delayed]
     lengths: list[int]
     n_features: int
-    hashes: list[np.ndarray | None]
-    by_position: bool  # whether weights or labels came from outside the rows' graph
 
     def with_values(
         self, weights: np.ndarray | None, labels: np.ndarray | None, context: Context
     ) -> DaskData:
         """The rows, with each block's weights and labels beside it."""
         lengths = self.lengths
-        attach = partial(_attach, self.n_features, self.by_position)
-        beside = self.hashes, _cut(weights, lengths), _cut(labels, lengths)
-        parts = zip(self.blocks, lengths, *beside, strict=True)
-        blocks = _persist([_task(attach, *each) for each in parts])
+        parts = zip(
+            self.blocks, lengths, _cut(weights, lengths), _cut(labels, lengths), strict=True
+        )
+        blocks = _persist([_task(_attach, self.n_features, *each) for each in parts])
         return DaskData(blocks, lengths, self.n_features, weights, labels, 1.0, context)
 
 
 def read(array: Collection, per_row: list[Any]) -> tuple[Source, list[Any]]:
-    """The array's blocks, and the values `per_row`, computed in one graph with them if lazy."""
-    lazy = [values for values in per_row if is_dask(values) and values.ndim == 1]
+    """The array's blocks, and the values `per_row`, with those that are lazy computed.
+
+    Dask may order rows anew whenever it computes them. So lazy values join their rows in each
+    block, and a block that is computed again returns to its first order. Other values go by
+    position, which is refused if that may not be the rows' own.
+    """
     d = array.shape[1]
-    groups = _delayed_blocks(array, lazy)
-    related = [_share_a_step(groups[0][0], group[0]) for group in groups[1:]]
-    blocks, *lazy_blocks = _in_one_graph(groups) if lazy else [_persist(groups[0])]
     given = [values for values in per_row if values is not None]
+    lazy = [values for values in given if is_dask(values) and values.ndim == 1]
+    tables = _side_by_side(array, lazy)
+    joined = lazy if tables else []
+    by_position = sum(not np.isscalar(values) for values in given) > len(joined)
+    if by_position and any(map(_mixing_sources, [array, *lazy])):
+        raise ValueError(_UNORDERED)
+    tables = _persist(tables or list(array.to_delayed().ravel()))
     lengths = array.chunks[0]
-    hashes = [None] * len(blocks)
     if given:  # a single weight for all rows asks only for a fixed order
-        tasks = [_task(_hashes, *each, d) for each in zip(blocks, lengths, strict=True)]
-        hashes, *parts = dask.compute(tasks, *lazy_blocks, optimize_graph=False)
-        lengths = list(map(np.size, hashes))
-        computed = {id(values): _joined(each) for values, each in zip(lazy, parts, strict=True)}
+        orders = _compute([_task(_Order.of, table, len(joined)) for table in tables])
+        pairs = zip(tables, orders, strict=True)
+        tables = [_task(_Order.restore, order, table, by_position) for table, order in pairs]
+        lengths = [len(order.ranks) for order in orders]
+        columns = np.concatenate([order.values for order in orders]).T
+        computed = dict(zip(map(id, joined), columns, strict=True))
         per_row = [computed.get(id(values), values) for values in per_row]
     elif np.isnan(lengths).any():
-        lengths = _compute([_task(len, block) for block in blocks])
+        lengths = _compute([_task(len, table) for table in tables])
     else:  # no pass will visit the blocks that are declared empty
-        empty = (block for block, length in zip(blocks, lengths, strict=True) if not length)
-        _compute([_task(_check_shape, block, 0, d) for block in empty])
-    kept = [i for i, length in enumerate(lengths) if length]
-    source = Source(
-        [blocks[i] for i in kept],
-        [int(lengths[i]) for i in kept],
-        d,
-        [hashes[i] for i in kept],
-        by_position=sum(related) < sum(not np.isscalar(values) for values in given),
-    )
-    return source, per_row
+        empty = (table for table, length in zip(tables, lengths, strict=True) if not length)
+        _compute([_task(_check_shape, table, 0, d) for table in empty])
+    kept = np.flatnonzero(lengths)
+    return Source([tables[i] for i in kept], [int(lengths[i]) for i in kept], d), per_row
 
 
-def _delayed_blocks(array: Collection, columns: list[Collection]) -> list[list[Delayed]]:
-    """The blocks of the array and of each column, with the tasks that they share left shared."""
-    if not columns:
-        return [list(array.to_delayed().ravel())]
-    # Optimizing would push each selection of columns into a shuffle of its own. A frame that has
-    # become an array is optimized already, so a Series beside such an array must be too.
+def _side_by_side(array: Collection, lazy: list[Collection]) -> list[Delayed]:
+    """Blocks of the rows followed by the `lazy` columns, or none if they share no partitions."""
     frame = getattr(array, "source_frame", None)
-    if frame is not None and not any(map(_is_array, columns)):
-        partitions, *rest = (each.to_delayed(optimize_graph=False) for each in (frame, *columns))
-        return [[_task(_frame_values, partition) for partition in partitions], *rest]
-    return [
-        list(each.to_delayed(optimize_graph=False).flat) if _is_array(each) else each.to_delayed()
-        for each in (array, *columns)
-    ]
+    parts = [array if frame is None else frame, *lazy]
+    if not lazy or len({(hasattr(part, "dtypes"), part.npartitions) for part in parts}) > 1:
+        return []
+    if frame is not None:
+        meta = dict.fromkeys(range(array.shape[1] + len(lazy)), float)
+        frames = frame.map_partitions(_beside, *lazy, names=list(frame.columns), meta=meta)
+        return [_task(np.asarray, each) for each in frames.to_delayed()]
+    # Two arrays made from one frame have each shuffled it anew.
+    if any(_mixing_sources(part) != _mixing_sources(array) for part in lazy):
+        return []
+    if any((np.abs(np.subtract(part.chunks[0], array.chunks[0])) > 0).any() for part in lazy):
+        return []
+    blocks = (part.to_delayed(optimize_graph=False).flat for part in parts)
+    return [_task(_stacked, *each) for each in zip(*blocks, strict=True)]
 
 
-def _share_a_step(first: Delayed, second: Delayed) -> bool:
-    """Whether two graphs have a task in common, beyond reading the same source."""
-    dependencies = second.dask.get_all_dependencies()
-    return any(dependencies.get(key) for key in first.dask)
+def _mixing_sources(collection: Collection) -> set[str]:
+    """The layers of a graph that start it and may mix partitions, as a frame's shuffle does.
 
-
-def _in_one_graph(groups: list[list[Delayed]]) -> list[list[Delayed]]:
-    blocks = [block for group in groups for block in group]
-    graph = _with_ordered_shuffles(dict(HighLevelGraph.merge(*(block.dask for block in blocks))))
-    persisted = iter(_persist([Delayed(block.key, graph) for block in blocks]))
-    return [[next(persisted) for _ in group] for group in groups]
-
-
-def _with_ordered_shuffles(graph: dict) -> dict:
-    """The graph in which a disk shuffle takes its blocks in turn, and so orders its rows one way.
-
-    Two arrays made from one frame have a shuffle each, which then agree.
+    The layers that follow are operations on arrays, which never order rows by chance.
     """
-    writes = sorted(k for k in graph if isinstance(k, tuple) and k[0].startswith(_DISK_WRITE))
-    pairs = itertools.pairwise(writes)
-    return graph | {key: (_after, last, graph[key]) for last, key in pairs if last[0] == key[0]}
+    graph = (collection.to_dask_array() if hasattr(collection, "dtypes") else collection).dask
+    sources = {name: layer for name, layer in graph.layers.items() if not graph.dependencies[name]}
+    needs = graph.get_all_dependencies()
+    return {name for name, layer in sources.items() if any(len(needs[key]) > 1 for key in layer)}
 
 
-def _after(_: object, result: object) -> object:
-    return result
+def _in_order(partition: Collection, names: list[object]) -> Collection:
+    """Dask never compares a partition's columns with those that its frame declares."""
+    if list(partition.columns) == names:
+        return partition.astype(float)
+    if set(partition.columns) != set(names):
+        raise ValueError(
+            f"A partition of X has the columns {list(partition.columns)}, but X declares {names}. "
+            "Give all its files the same columns."
+        )
+    return partition[names].astype(float)
 
 
-def _is_array(collection: Collection) -> bool:
-    return isinstance(collection, dask.array.Array)
+def _beside(partition: Collection, *columns: Collection, names: list[object]) -> Collection:
+    if not all(column.index.equals(partition.index) for column in columns):
+        raise ValueError(_UNORDERED)
+    return type(partition)(_stacked(_in_order(partition, names), *columns))
 
 
-def _frame_values(frame: Any) -> np.ndarray:
-    return frame.astype(float).to_numpy()
+def _stacked(rows: ArrayLike, *columns: ArrayLike) -> np.ndarray:
+    """A masked value becomes NaN, which the checks refuse."""
+    parts = [local.as_floats(np.asanyarray(part)) for part in (rows, *columns)]
+    if len(set(map(len, parts))) > 1:
+        raise ValueError(_UNORDERED)
+    return np.column_stack(parts)
 
 
-def _joined(parts: list[Any]) -> np.ndarray:
-    """One column from its blocks. A mask is kept, for the checks to refuse."""
-    return np.ma.concatenate([np.asanyarray(part) for part in parts])
+class _Order(NamedTuple):
+    """The order of a block's rows when it was first computed, and its lazy values then."""
+
+    ranks: np.ndarray  # of the rows, by their bytes
+    checksum: int
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, table: np.ndarray, n_values: int) -> "_Order":
+        table = local.as_floats(table)
+        values = table[:, table.shape[1] - n_values :].copy()
+        return cls(np.argsort(_by_bytes(table)), zlib.crc32(table.data), values)
+
+    def restore(self, table: np.ndarray, by_position: bool) -> np.ndarray:
+        """The rows in this order, without the values."""
+        table = local.as_floats(table)
+        if zlib.crc32(table.data) != self.checksum:
+            if not by_position and len(table) == len(self.ranks):
+                table = table[_by_bytes(table)[self.ranks]]
+            if zlib.crc32(table.data) != self.checksum:
+                raise ValueError(_UNORDERED)
+        return table[:, : table.shape[1] - self.values.shape[1]]
 
 
-def _hashes(rows: np.ndarray, n_rows: float, n_features: int) -> np.ndarray:
-    """A 64-bit number for each row, which depends on its values alone."""
+def _by_bytes(table: np.ndarray) -> np.ndarray:
+    return table.view(np.dtype((np.void, 8 * table.shape[1])))[:, 0].argsort()
+
+
+def _attach(n_features: int, rows: np.ndarray, n_rows: int, *beside: np.ndarray | None) -> Block:
     _check_shape(rows, n_rows, n_features)
-    hashes = np.zeros(len(rows), np.uint64)
-    for column in local.as_floats(rows).view(np.uint64).T:
-        hashes = (hashes ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        hashes ^= hashes >> np.uint64(32)
-    return hashes
+    return Block(rows, *beside)
 
 
 def map_rows(
@@ -265,28 +292,6 @@ def _check_shape(rows: np.ndarray, n_rows: float, n_features: int) -> None:
 
 def _cut(values: np.ndarray | None, lengths: list[int]) -> Sequence[np.ndarray | None]:
     return [None] * len(lengths) if values is None else np.split(values, np.cumsum(lengths)[:-1])
-
-
-def _attach(
-    n_features: int,
-    by_position: bool,
-    rows: np.ndarray,
-    n_rows: int,
-    hashes: np.ndarray | None,
-    *beside: np.ndarray | None,
-) -> Block:
-    """The block, with its rows back in the order of the `hashes`."""
-    _check_shape(rows, n_rows, n_features)
-    if hashes is None or np.array_equal(hashes, found := _hashes(rows, n_rows, n_features)):
-        return Block(rows, *beside)
-    order = np.argsort(found)[np.argsort(np.argsort(hashes))]
-    if by_position or not np.array_equal(found[order], hashes):
-        raise ValueError(
-            "Dask gave the rows of X in another order, or other rows, when it computed them again, "
-            "so weights and labels cannot be matched to them. Call persist() on the frame or "
-            "array first, and take X, the weights and the labels from its result."
-        )
-    return Block(rows[order], *beside)
 
 
 def _pick(block: Block, indices: np.ndarray, weights: np.ndarray | None) -> Block:

@@ -9,6 +9,7 @@ import numpy as np
 from rgmm.data.columns import Columns
 from rgmm.data.threads import single_threaded_blas, sum_in_order
 from rgmm.kernels import TILE, Block
+from rgmm.support.memory import check_memory
 
 _MAX_BLOCK_VALUES = 2**19
 _MAX_BLOCK_WORK = 4e9  # a block is what Ctrl-C has to wait for
@@ -48,6 +49,9 @@ def map_rows(
     first_row: int | None = 0,
 ) -> np.ndarray:
     """Stack `function(block)`, checking each block while it is in the cache."""
+    check_memory(
+        8 * len(rows) * math.prod(like.shape[1:]), "The result", "Pass fewer rows at once."
+    )
     result = np.empty((len(rows), *like.shape[1:]), like.dtype)
 
     def visit(span: slice) -> tuple:

@@ -4,9 +4,11 @@ Total variance is no guide: it grows with the gaps between clusters and with a s
 These estimates are local and robust, use no seed, and follow any shift or rescaling of columns.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import cdist
 
@@ -22,6 +24,9 @@ _MIN_LATTICE_VALUES = 8  # fewer could be evenly spaced by chance
 _MIN_GRID_VALUES = 5
 _FLOOR = 1e-4  # the smallest standard deviation, as a share of the column's width
 _STEP_FLOOR = 1e-3  # the same, of its step: integers get scikit-learn's default ridge
+_SPIKE = 8
+_RARELY_SET = 0.1  # of the rows
+_DERIVED = 1e-6  # of a column's variance, which the other columns leave unexplained
 _MIN_WIDTH = 1e-140
 
 
@@ -55,6 +60,9 @@ class Scales:
         distinct[:, 1:][repeats] = np.nan
         distinct.sort(axis=1)
         n_distinct = counts - repeats.sum(axis=1)
+        # A spike is one value that recurs far more often than the others do.
+        run = np.maximum(_SPIKE * counts // np.maximum(n_distinct, 1), _SPIKE // 2)
+        self._spiked = (_spans(columns, run) == 0).any(axis=1)
         self.widths = np.where(constant, 1.0, _widths(distinct, n_distinct, 4 * n_components))
         if self.widths.min() < _MIN_WIDTH:
             raise ValueError(
@@ -118,6 +126,24 @@ class Scales:
         rows[np.isnan(rows)] = 0
         return rows
 
+    def flat_columns(self, *, derived: bool) -> tuple[int, ...]:
+        """Those that nearly always have one value, and if `derived` those that others determine."""
+        flat = (np.abs(self._rows - self.centre) > 0).mean(axis=0) < _RARELY_SET * self.observed
+        rows = self._rows[~np.isnan(self._rows).any(axis=1)][:, ~flat]
+        if derived and len(rows) > 2 * rows.shape[1] > 2:
+            rows = (rows - rows.mean(axis=0)) / self.widths[~flat]
+            rows /= np.linalg.norm(rows, axis=0) + 1e-300
+            triangle, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
+            flat[np.flatnonzero(~flat)[order]] = triangle.diagonal() ** 2 < _DERIVED
+        return () if flat.all() else tuple(np.flatnonzero(flat).tolist())
+
+    def with_guarded_spikes(self, variances: np.ndarray) -> "Scales":
+        """The same scales, but a column with a spike counts as rounded, with these variances."""
+        twin = copy.copy(self)
+        twin.rounding_variances = np.maximum(self.rounding_variances, self._spiked * variances)
+        twin.has_rounding = self.has_rounding or bool(self._spiked.any())
+        return twin
+
     @cached_property
     def differences(self) -> np.ndarray:
         """Rows whose scatter has the shape of the differences between neighbours.
@@ -145,14 +171,18 @@ def _at(columns: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return columns[np.arange(len(columns)), positions]
 
 
+def _spans(lines: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """How far each value lies below the one a window later in its line, or NaN if there is none."""
+    ends = np.arange(lines.shape[1]) + windows[:, None]
+    spans = np.take_along_axis(lines, np.minimum(ends, lines.shape[1] - 1), 1) - lines
+    spans[ends >= lines.shape[1]] = np.nan
+    return spans
+
+
 def _widths(distinct: np.ndarray, n_distinct: np.ndarray, n_parts: int) -> np.ndarray:
     """The median span of a window of ascending values. Each line is padded with NaN."""
     windows = np.minimum(n_distinct // n_parts + 1, n_distinct - 1).clip(0)
-    ends = np.arange(distinct.shape[1]) + windows[:, None]
-    spans = np.take_along_axis(distinct, np.minimum(ends, distinct.shape[1] - 1), 1) - distinct
-    spans[ends >= n_distinct[:, None]] = np.nan
-    spans.sort(axis=1)
-    return _at(spans, (n_distinct - windows - 1) // 2)
+    return _at(np.sort(_spans(distinct, windows), axis=1), (n_distinct - windows - 1) // 2)
 
 
 def _on_lattice(gaps: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import sys
 from typing import Any, TypeAlias
 
+import narwhals.stable.v1 as narwhals
 import numpy as np
 from sklearn.utils import check_array
 
@@ -17,13 +18,25 @@ _DATES = "X holds dates or durations. Convert them to numbers, such as seconds."
 _UNNAMED = Columns()
 
 
+def as_frame(X: TableLike) -> TableLike:
+    """Arrow's and xarray's tables in a form whose names can be read. An index is no column."""
+    if hasattr(type(X), "dims") and getattr(X, "ndim", 0) == 2:
+        return X.to_pandas()
+    if not is_arrow(X):
+        return X
+    index = (X.schema.pandas_metadata or {}).get("index_columns", [])
+    table = sys.modules["pyarrow"].table(X)
+    return table.select([i for i, name in enumerate(table.column_names) if name not in index])
+
+
 def is_arrow(X: TableLike) -> bool:
     """Whether it is an Arrow table or record batch, whose `columns` are values and not names."""
-    return hasattr(type(X), "column_names")
+    return hasattr(type(X), "column_names") and hasattr(X, "schema")
 
 
 def column_names(X: TableLike) -> tuple[str, ...] | None:
     """As in scikit-learn, a frame has names only if all are strings."""
+    X = as_frame(X)
     names = tuple(X.column_names if is_arrow(X) else getattr(X, "columns", ()))
     return tuple(map(str, names)) if names and all(isinstance(n, str) for n in names) else None
 
@@ -35,8 +48,9 @@ def as_table(X: TableLike, *, missing: bool = False, columns: Columns = _UNNAMED
     """
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
-    dtypes = list(getattr(X, "dtypes", ())) if hasattr(X, "columns") else []
-    if any(getattr(dtype, "kind", "") in ("m", "M") for dtype in dtypes):
+    X = as_frame(X)
+    dtypes = list(getattr(X, "dtypes", ())) if getattr(X, "ndim", 2) == 2 else []
+    if _has_dates(X, dtypes):
         raise ValueError(_DATES)
     if any(getattr(dtype, "kind", "") == "c" for dtype in dtypes):
         raise ValueError("Complex data not supported. Give each part a column of its own.")
@@ -66,3 +80,10 @@ def as_table(X: TableLike, *, missing: bool = False, columns: Columns = _UNNAMED
     if table.dtype.kind in "mM":
         raise ValueError(_DATES)
     return table if table.dtype.kind in "biuf" else table.astype(float)
+
+
+def _has_dates(X: TableLike, dtypes: list[Any]) -> bool:
+    if hasattr(X, "iloc"):  # narwhals would refuse pandas' repeated names
+        return any(dtype.kind in "mM" or hasattr(dtype, "freq") for dtype in dtypes)
+    frame = narwhals.from_native(X, pass_through=True, eager_only=True)
+    return frame is not X and any(dtype.is_temporal() for dtype in frame.schema.values())

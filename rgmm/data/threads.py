@@ -1,5 +1,6 @@
 """Shared helper threads, and BLAS held to a single thread while we use them."""
 
+import atexit
 import functools
 import operator
 import os
@@ -23,32 +24,45 @@ class _Shared:
     def __init__(self) -> None:
         self.jobs: queue.SimpleQueue[_Sum] = queue.SimpleQueue()
         self.lock = threading.Lock()
-        self.n_helpers = 0
+        self.helpers: list[threading.Lock] = []  # each is held while its helper works
         self.blas_holders: set[object] = set()
         self.blas_threads: list[int] = []  # the settings to restore
 
     def offer(self, job: "_Sum", n_helpers: int) -> None:
         with self.lock:
             try:
-                while self.n_helpers < min(n_helpers, _N_PROCESSORS):
-                    threading.Thread(target=self._serve, name="rgmm", daemon=True).start()
-                    self.n_helpers += 1
+                while len(self.helpers) < min(n_helpers, _N_PROCESSORS):
+                    busy = threading.Lock()
+                    threading.Thread(
+                        target=self._serve, args=[busy], name="rgmm", daemon=True
+                    ).start()
+                    self.helpers.append(busy)
             except RuntimeError:  # no thread starts at shutdown, and the caller works alone
                 pass
-        for _ in range(min(n_helpers, self.n_helpers)):
+        for _ in range(min(n_helpers, len(self.helpers))):
             self.jobs.put(job)
 
-    def _serve(self) -> None:
+    def _serve(self, busy: "threading.Lock") -> None:
         while True:
-            self.jobs.get().work()
+            job = self.jobs.get()
+            with busy:
+                job.work()
+            del job
 
     def restore_blas(self) -> None:
-        for library, n_threads in zip(_blas(), self.blas_threads, strict=False):
-            library.set_num_threads(n_threads)
+        _set_blas_threads(self.blas_threads)
         self.blas_threads = []
 
 
 _shared = _Shared()
+
+
+@atexit.register
+def _wait_for_helpers() -> None:
+    """After Ctrl-C, one may still be in the kernel, and would abort the exit on its return."""
+    for busy in _shared.helpers:
+        with busy:
+            pass
 
 
 def _after_fork() -> None:
@@ -81,6 +95,14 @@ def _blas() -> list:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas(), counts, strict=False):
+        library.set_num_threads(count)
+        # Since threadpoolctl 3.8, no other thread could otherwise set OpenBLAS's limit again.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """The setting is process-wide, so the last of several concurrent users restores it.
@@ -94,8 +116,7 @@ def single_threaded_blas() -> Iterator[None]:
             shared.blas_holders.add(holder)
             if not shared.blas_threads:
                 shared.blas_threads = [library.num_threads for library in _blas()]
-                for library in _blas():
-                    library.set_num_threads(1)
+                _set_blas_threads([1] * len(shared.blas_threads))
         yield
     finally:
         with shared.lock:

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from rgmm.core.densities import StudentT
 from rgmm.core.parameters import Parameters
-from rgmm.data import Data
+from rgmm.data import LocalData
 from rgmm.fitting.solve import Solution, solve
 from rgmm.fitting.solvers import SolverOptions
 from rgmm.model.objective import Objective
@@ -16,12 +16,13 @@ from rgmm.model.scoring import mean_log_density
 
 LEAST = 1.0
 MOST = 1000.0
+TAIL_ROWS = 2**15  # from which ν is learned
 _ROUNDS = 8
 _SAME = 2e-3  # a change in 1 / ν
 
 
 def solve_with_degrees_of_freedom(
-    objective: Objective, start: Parameters, options: SolverOptions, few: Data, many: Data
+    objective: Objective, start: Parameters, options: SolverOptions, few: LocalData, many: LocalData
 ) -> Solution:
     """The solver and the choice of ν take turns, and share `max_iter`.
 
@@ -44,12 +45,16 @@ def solve_with_degrees_of_freedom(
     return solution
 
 
-def with_best_degrees_of_freedom(start: Parameters, data: Data, *, rescale: bool) -> Parameters:
+def with_best_degrees_of_freedom(
+    start: Parameters, data: LocalData, *, rescale: bool
+) -> Parameters:
     """The mixture with the ν of most likelihood.
 
     Heavier tails go with a narrower scale. With `rescale`, a common factor of the scale matrices is
     fitted too, or else ν would creep towards its optimum over many fits.
     """
+
+    data = without_flat_columns(data, start)
 
     def changed(x: np.ndarray) -> Parameters:
         return start.with_density(StudentT(1 / x[0]), math.exp(x[1]))
@@ -61,4 +66,12 @@ def with_best_degrees_of_freedom(start: Parameters, data: Data, *, rescale: bool
         method="L-BFGS-B",
         options={"gtol": 1e-4, "eps": 1e-6},
     )
-    return changed(result.x)
+    best = changed(result.x)
+    return best._replace(density=best.density.with_flat(start.density.flat))
+
+
+def without_flat_columns(data: LocalData, parameters: Parameters) -> LocalData:
+    """The rows with those values missing, since they say nothing about the tails."""
+    rows = data.rows.copy()
+    rows[:, parameters.density.flat] = np.nan
+    return LocalData(data.block._replace(rows=rows), data.scale, data.context)

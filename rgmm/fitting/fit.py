@@ -8,25 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm import kernels
 from rgmm.core.densities import GAUSSIAN
-from rgmm.core.parameters import Parameters
+from rgmm.core.frozen import count_parameters
+from rgmm.core.parameters import Noise, Parameters
 from rgmm.core.penalizer import WEAK_ROWS, Penalizer
 from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
 from rgmm.fitting import given
-from rgmm.fitting.degrees_of_freedom import solve_with_degrees_of_freedom
+from rgmm.fitting.degrees_of_freedom import TAIL_ROWS, solve_with_degrees_of_freedom
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.fitting.solve import Solution, solve
 from rgmm.fitting.solvers import SolverOptions
 from rgmm.model.arrays import Arrays
-from rgmm.model.noise import initial_noise
+from rgmm.model.noise import initial_noise, widened, within_variances
 from rgmm.model.objective import Objective
 from rgmm.model.scoring import mean_log_density
 from rgmm.prior import make_penalizer
 from rgmm.search.labels import shares_differ
 from rgmm.search.rounding import floored, guarded
+from rgmm.search.sample_em import flat_columns
 from rgmm.search.search import Search, Start
 from rgmm.search.starts import sample_size
 from rgmm.support.options import RandomState, make_generator
@@ -39,7 +42,6 @@ _ROUGH = 1e-3
 _ROUGH_ITERATIONS = 20
 _MAX_GUARDS = 4  # fits that start again, since a component collapsed onto a rounded value
 _RETRIES = 5  # fresh starts, after a fit without a prior has collapsed
-_TAIL_ROWS = 2**15  # for learning ν
 
 
 class CollapseError(ValueError):
@@ -71,11 +73,18 @@ class WarmStart(NamedTuple):
 class Fitter:
     """Fits one table with the estimator's settings. Use it within `numerics`.
 
-    A `partial` table is the start of a stream, and may lack columns and rows for now.
+    A `partial` table is the start of a stream, and may lack columns and rows for now. A stream
+    that has a `noise` component goes on with it.
     """
 
     def __init__(
-        self, settings: Settings, data: Data, progress: Progress, *, partial: bool = False
+        self,
+        settings: Settings,
+        data: Data,
+        progress: Progress,
+        *,
+        partial: bool = False,
+        noise: Noise | None = None,
     ) -> None:
         if data.n_rows < 2 and not partial:
             raise ValueError("X has 1 sample, and a covariance needs at least 2. Give more rows.")
@@ -88,12 +97,15 @@ class Fitter:
         template = Parameters.standard(
             settings.covariance_type, int(size), self.scales.centre, self.scales.widths
         )
-        noise = (
-            initial_noise(data, self.scales, settings.covariance_type) if settings.noise else None
-        )
+        if settings.noise:
+            initial = initial_noise(data, self.scales, settings.covariance_type)
+            noise = noise._replace(log_weight=initial.log_weight) if noise else initial
+        density = settings.density
+        if density != GAUSSIAN:
+            density = density.with_flat(flat_columns(settings.covariance_type, self.scales))
         self.search = Search(
             data=data,
-            template=template._replace(density=settings.density).with_noise(noise),
+            template=template._replace(density=density).with_noise(noise),
             scales=self.scales,
             choose_k=settings.choose_k,
             method=settings.init_params,
@@ -109,8 +121,7 @@ class Fitter:
         best = None
         for number, start in enumerate(self._starts(previous)):
             self._progress.say(f"Initialization {number}")
-            objective = self._objective(start)
-            fit = self._solve(objective, start)
+            fit = self._solve(self._objective(start), start)
             if fit and (best is None or _is_better(fit, best)):
                 best = fit
         return best or self._after_collapse(previous)
@@ -125,6 +136,8 @@ class Fitter:
         """The fit from one start, or `None` if a component collapses."""
         searched = objective.penalizer is start.penalizer
         bounded = objective.penalizer.bounds_covariances
+        density = start.parameters.density.with_flat(self.search.template.density.flat)
+        start = start._replace(parameters=start.parameters._replace(density=density))
         try:
             solution = self._run_solver(objective, start.parameters)
             settings = self._settings
@@ -248,27 +261,53 @@ class Fitter:
             return self.search.run(earlier)
         if data.labels is not None and data.labels.min() >= 0:  # strays cannot take a component
             return self._plain_start(earlier)
-        start = self.search.run(earlier)
         rival = self._plain_start(earlier)
+        start = self.search.run(earlier)
         if settings.choose_k:
-            return min(start, rival, key=lambda each: len(each.parameters.means))
+            starts = (
+                map(self._without_groups_of_noise, [start, rival])
+                if template.noise
+                else [start, rival]
+            )
+            return min(starts, key=lambda each: len(each.parameters.means))
         if rival.parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
             return start
+        return max(start, rival, key=lambda each: mean_log_density(self._rough(each), data))
+
+    def _rough(self, start: Start) -> Parameters:
+        assert start.penalizer
         options = SolverOptions("auto", _ROUGH, _ROUGH_ITERATIONS, self._rng, self._progress.tick)
+        objective = Objective(self._data, start.penalizer, self._data.total)
+        return solve(objective, start.parameters, options).parameters
 
-        def score(each: Start) -> float:
-            assert each.penalizer
-            rough = solve(Objective(data, each.penalizer, data.total), each.parameters, options)
-            return mean_log_density(rough.parameters, data)
-
-        return max(start, rival, key=score)
+    def _without_groups_of_noise(self, start: Start) -> Start:
+        """The start less the components that gain under BIC's charge over leaving rows to noise."""
+        fit = self._rough(start)
+        sample = self._data.sample(TAIL_ROWS, self._rng)
+        shares = kernels.score(sample.rows, fit, "responsibilities")
+        as_noise = shares[:, -1:] * np.exp(fit.log_weights - fit.all_log_weights[-1])
+        gains = -sample.relative_weights() @ np.log(1 - shares[:, :-1] + as_noise + 1e-300)
+        charge = count_parameters(fit, None) / len(gains) * math.log(sample.n_rows) / 2
+        kept = np.flatnonzero(gains >= min(charge, gains.max()))
+        if len(kept) == len(gains):
+            return start
+        return self.search.adopt(fit.take(kept).with_noise(self.search.template.noise))
 
     def _plain_start(self, earlier: Parameters | None) -> Start:
-        """A plain mixture's start, with the density and noise that are being fitted."""
+        """A plain mixture's start, with the density and noise that are being fitted.
+
+        It shows how wide the groups are. From then on, the noise's box is wider than that, and no
+        component may close in on a spike by leaving its other rows to the noise or the tails.
+        """
         template = self.search.template
         plain = template._replace(density=GAUSSIAN).with_noise(None)
         start = replace(self.search, template=plain).run(earlier)
-        parameters = start.parameters.with_density(template.density).with_noise(template.noise)
+        parameters = widened(
+            start.parameters.with_density(template.density).with_noise(template.noise)
+        )
+        self.scales = self.scales.with_guarded_spikes(within_variances(parameters) / 2)
+        template = template._replace(noise=parameters.noise)
+        self.search = replace(self.search, template=template, scales=self.scales)
         return start._replace(parameters=parameters)
 
     def _run_solver(self, objective: Objective, start: Parameters) -> Solution:
@@ -278,7 +317,7 @@ class Fitter:
         limits = settings.solver, settings.tol, settings.max_iter
         options = SolverOptions(*limits, self._rng, progress.tick, progress.iteration)
         if settings.learns_degrees_of_freedom and settings.max_iter:
-            samples = self.search.em.sample, self._data.sample(_TAIL_ROWS, self._rng)
+            samples = self.search.em.sample, self._data.sample(TAIL_ROWS, self._rng)
             solution = solve_with_degrees_of_freedom(objective, start, options, *samples)
         else:
             solution = solve(objective, start, options)

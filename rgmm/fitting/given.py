@@ -10,6 +10,7 @@ from rgmm.core.parameters import Noise, Parameters
 from rgmm.data import Data, LocalData
 from rgmm.fitting.settings import Settings
 from rgmm.model import checks
+from rgmm.model.noise import widened
 from rgmm.search.labels import labelled_examples
 from rgmm.search.matching import match
 from rgmm.search.search import Search
@@ -26,7 +27,8 @@ def given_starts(settings: Settings, search: Search) -> Iterator[Parameters]:
         start = search.around(means) if means is not None else _clusters(settings, search)
     start = start if weights is None else start.with_weights(weights)
     start = start if means is None else start._replace(means=means)
-    yield (start := start if factors is None else start.with_factors(factors))
+    start = widened(start if factors is None else start.with_factors(factors))
+    yield start
     frozen = settings.frozen
     if frozen and weights is None:
         known = frozen.means | (frozen.covariances & (not settings.covariance_type.shared))
@@ -80,9 +82,7 @@ def _clusters(settings: Settings, search: Search) -> Parameters:
         sizes = found.weights
     else:
         return found
-    order = np.argsort(sizes)[np.argsort(np.argsort(wanted))]
-    found = found._replace(log_weights=found.log_weights[order], means=found.means[order])
-    return found if covariance_type.shared else found.with_factors(found.factors[order])
+    return found.take(np.argsort(sizes)[np.argsort(np.argsort(wanted))])
 
 
 def continued(old: Parameters, settings: Settings, noise: Noise | None) -> Parameters:
@@ -92,6 +92,7 @@ def continued(old: Parameters, settings: Settings, noise: Noise | None) -> Param
     elif old.noise or noise:
         old = old.with_noise(noise)
     old = old if settings.learns_degrees_of_freedom else old._replace(density=settings.density)
+    old = widened(old)
     if not (frozen := settings.frozen):
         return old
     weights, means, factors = _given_parts(settings, old)

@@ -12,10 +12,19 @@ from rgmm.core.covariance_types import CovarianceType, covariance_type_named
 from rgmm.core.densities import Density, density_with
 from rgmm.core.frozen import Frozen
 from rgmm.data.columns import allows_missing
+from rgmm.model.naming import Names, aligned
 from rgmm.prior import Prior, check_prior
 from rgmm.search.sample_em import HEAVY_TAILED
 from rgmm.search.starts import SKLEARN_METHODS
-from rgmm.support.options import RandomState, check_choice, check_count, check_flag, check_number
+from rgmm.support.options import (
+    MAX_REPEATS,
+    MAX_SIZE,
+    RandomState,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+)
 
 SOLVERS = ("auto", "lbfgs", "cg", "sgd", "trust-regions", "em")
 MAX_SEARCH_EFFORT = 1000
@@ -65,16 +74,25 @@ class Settings:
         return isinstance(self.prior, str) and self.prior == "auto"
 
     @classmethod
-    def checked(cls, estimator: Any, *, labelled: bool = False) -> "Settings":
-        """From the estimator's arguments, which users may have set to anything."""
+    def checked(cls, estimator: Any, names: Names, *, labelled: bool) -> "Settings":
+        """From the estimator's arguments, which users may have set to anything.
+
+        Those that carry column names are put in the order of `names`.
+        """
         covariance_type = covariance_type_named(estimator.covariance_type)
         given = InitialParameters(
-            *(getattr(estimator, f"{name}_init") for name in InitialParameters._fields)
+            estimator.weights_init,
+            aligned("means_init", estimator.means_init, names),
+            aligned("precisions_init", estimator.precisions_init, names),
         )
         size = estimator.n_components
-        bound = check_count("max_components", estimator.max_components)
+        bound = check_count("max_components", estimator.max_components, maximum=MAX_SIZE)
         choose = isinstance(size, str) and size == "auto"
-        size = bound if choose else check_count("n_components, unless it is 'auto',", size)
+        size = (
+            bound
+            if choose
+            else check_count("n_components, unless it is 'auto',", size, maximum=MAX_SIZE)
+        )
         if choose and (given or estimator.frozen):
             raise ValueError(
                 "n_components='auto' cannot be combined with a given start or frozen parameters, "
@@ -85,7 +103,6 @@ class Settings:
                 "n_components='auto' cannot be combined with labels, which number the components. "
                 "Give their number."
             )
-        check_prior(estimator.prior)
         verbose = estimator.verbose
         reg_covar = estimator.reg_covar
         half_life = estimator.half_life
@@ -109,7 +126,7 @@ class Settings:
             tol=check_number("tol", estimator.tol),
             reg_covar=0.0 if reg_covar is None else check_number("reg_covar", reg_covar),
             max_iter=check_count("max_iter", estimator.max_iter, minimum=0),
-            n_init=check_count("n_init", estimator.n_init),
+            n_init=check_count("n_init", estimator.n_init, maximum=MAX_REPEATS),
             init_params=check_choice(
                 "init_params", estimator.init_params, ("auto", *SKLEARN_METHODS)
             ),
@@ -120,7 +137,7 @@ class Settings:
             verbose=check_count("verbose", verbose, minimum=0),
             verbose_interval=check_count("verbose_interval", estimator.verbose_interval),
             solver=_solver(estimator.solver),
-            prior=estimator.prior,
+            prior=check_prior(estimator.prior, names),
             search_effort=effort,
             missing=allows_missing(estimator.missing),
             half_life=half_life,

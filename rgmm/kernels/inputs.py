@@ -49,7 +49,7 @@ class Parameters(Protocol):
 
     @property
     def density(self) -> Any:
-        """Has `degrees_of_freedom`, `log_generator` and `row_weight`: see core/densities.py."""
+        """Has `degrees_of_freedom`, `flat`, `log_generator` and `row_weight`: see densities.py."""
 
     @property
     def noise(self) -> Any:

@@ -103,4 +103,5 @@ def _flatten(parameters: Parameters) -> tuple:
         0.0 if noise is None else float(noise.log_weight),
         None if noise is None else np.ascontiguousarray(noise.low, float),
         None if noise is None else np.ascontiguousarray(noise.high, float),
+        len(parameters.density.flat),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from rgmm.core.covariance_types import covariance_type_named
 from rgmm.core.densities import density_with
 from rgmm.core.parameters import Parameters
+from rgmm.data import column_names
 from rgmm.model import checks, naming
 
 
@@ -43,11 +44,16 @@ class Arrays(NamedTuple):
     def checked(self) -> tuple["Arrays", Parameters]:
         """Copies of these values in their plain form, and the parameters that they describe."""
         covariance_type = covariance_type_named(self.covariance_type)
-        means = checks.check_means("means", self.means)
-        n_components, d = means.shape
-        noise = checks.check_noise(self.noise_weight, self.noise_bounds, d)
+        n_components, d = checks.check_means("means", self.means).shape
+        names = naming.check_names(self.feature_names, d)
+        order = names or column_names(self.means)
+        means = checks.check_means("means", naming.aligned("means", self.means, order))
+        bounds = naming.aligned("noise_bounds", self.noise_bounds, order)
+        noise = checks.check_noise(self.noise_weight, bounds, d)
         weights = checks.check_weights("weights", self.weights, n_components, 1 - self.noise_weight)
-        given = checks.check_parameter("covariances", self.covariances)
+        given = checks.check_parameter(
+            "covariances", naming.aligned("covariances", self.covariances, order)
+        )
         if given.shape == (n_components, d, d) != covariance_type.shape(n_components, d):
             given = checks.compact(covariance_type, given)
         stack, factors = checks.check_matrices("covariances", given, covariance_type, means.shape)
@@ -57,7 +63,7 @@ class Arrays(NamedTuple):
             means,
             covariance_type.unstack(stack),
             covariance_type.name,
-            naming.check_names(self.feature_names, d),
+            names,
             density.degrees_of_freedom,
             float(self.noise_weight),
             np.array([noise.low, noise.high]) if noise else None,

@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 
 from rgmm.data import TableLike, column_names
-from rgmm.data.tables import is_arrow
+from rgmm.data.tables import as_frame, is_arrow
 from rgmm.support.options import check_unmasked
 
 Names: TypeAlias = tuple[str, ...] | None
@@ -46,15 +46,22 @@ def positions(columns: ColumnList, names: Names, d: int) -> np.ndarray:
 
 def in_order(X: TableLike, names: Sequence[str] | None) -> TableLike:
     """If both sides have names, the frame with these columns in this order."""
-    return X if names is None else _matched("X", X, column_names(X), names)
+    return X if names is None else _matched("X", as_frame(X), column_names(X), names)
 
 
-def values_in_order(values: TableLike, names: Names) -> TableLike:
-    """The same for one row, which has names if it is a pandas Series."""
-    if names is None or not hasattr(values, "iloc") or values.ndim != 1:
-        return values
-    own = tuple(values.index)
-    return _matched("values", values, own if all(isinstance(n, str) for n in own) else None, names)
+def aligned(name: str, value: TableLike, names: Names) -> TableLike:
+    """The same for a parameter: a Series, a frame, a matrix with names on both sides, or a list."""
+    if not names or isinstance(value, np.ndarray):
+        return value
+    if isinstance(value, list | tuple):
+        return [aligned(name, part, names) for part in value]
+    index = tuple(value.index) if hasattr(value, "iloc") else ()
+    named_rows = bool(index) and all(isinstance(each, str) for each in index)
+    if named_rows and value.ndim == 1:
+        return _matched(name, value, index, names)
+    if named_rows and set(index) == set(names):
+        value = value.loc[list(names)]
+    return _matched(name, as_frame(value), column_names(value), names)
 
 
 def _matched(name: str, X: TableLike, own: Names, names: Sequence[str]) -> TableLike:

@@ -1,4 +1,4 @@
-"""What the kernel says about the rows of a table, block by block."""
+"""A mixture's scores of the rows of a table, block by block, and rows drawn from it."""
 
 import math
 from functools import partial
@@ -48,3 +48,17 @@ def _sum(block: Block, parameters: Parameters, completed: bool) -> tuple[float]:
     parts = block.parts(len(parameters.means))
     peaks = (kernels.score(part.rows, parameters, "log_joint").max(axis=1) for part in parts)
     return (sum(map(Block.total, parts, peaks)),)
+
+
+def draw_rows(parameters: Parameters, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A row from each of these components. The noise has the number K."""
+    covariance_type, _, means, factors, _, density, noise = parameters
+    rows = rng.standard_normal((len(labels), means.shape[1]))
+    rows *= density.radii(len(labels), rng)[:, None]
+    for j, mean in enumerate(means):
+        offsets = covariance_type.apply_to_rows(factors[j % len(factors)], rows[labels == j])
+        rows[labels == j] = mean + offsets
+    if noise:
+        stray = labels == len(means)
+        rows[stray] = rng.uniform(noise.low, noise.high, rows[stray].shape)
+    return rows

@@ -1,7 +1,5 @@
 """Checking that a table can train a mixture of a given size."""
 
-import sys
-
 from numpy.typing import ArrayLike
 
 from rgmm.core.covariance_types import CovarianceType
@@ -45,7 +43,7 @@ def check_model_size(
     covariance_type: CovarianceType, n_components: int, d: int, option: str
 ) -> None:
     check_memory(
-        min(covariance_type.memory(n_components, d), sys.float_info.max),
+        covariance_type.memory(n_components, d),
         f"Fitting {n_components} components with {covariance_type.name} covariances in {d} "
         "dimensions",
         f"Lower {option}, or use a simpler covariance_type or fewer columns, as after PCA.",

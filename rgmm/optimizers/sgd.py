@@ -12,6 +12,7 @@ from rgmm.optimizers.base import IterativeOptimizer, Run, Step, Stop, check_star
 from rgmm.optimizers.schedules import ExponentialDecay
 from rgmm.optimizers.types import Manifold, Point, Retraction, Schedule, TangentVector
 from rgmm.support.options import (
+    MAX_SIZE,
     RandomState,
     check_choice,
     check_count,
@@ -65,7 +66,7 @@ class SGD(IterativeOptimizer):
         random_state: RandomState = None,
         **options: Any,
     ) -> None:
-        self._max_epochs = check_count("max_epochs", max_epochs)
+        self._max_epochs = check_count("max_epochs", max_epochs, maximum=MAX_SIZE)
         super().__init__(**{"max_iterations": max_epochs + 1, **options})
         if batch_size is not None:
             check_count("batch_size", batch_size)

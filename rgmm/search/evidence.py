@@ -98,9 +98,11 @@ class Evidence:
             fits = self._covariance_fits(stats, pooled)[0]
             allowed = _STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)
             strengths = np.minimum(allowed.max(axis=1), shrinkage.strength(stats, pooled))
-            # Copied rows seem to reject it. But it must supply the rows that a covariance lacks.
+            # Copied rows seem to reject it. They span nothing, so it takes their place.
             distinct = stats.counts * min(shrinkage.n_distinct / self.em.n, 1)
-            strengths = np.maximum(strengths, min(pooled.rank, shrinkage.block_size) - distinct)
+            strengths = np.maximum(
+                strengths, np.minimum(stats.counts, shrinkage.block_size) - distinct
+            )
             # The prior has each component's own volume, capped at the median over the rows.
             order = np.argsort(volumes)
             ends = np.cumsum(stats.counts[order])

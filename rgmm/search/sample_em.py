@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgmm.core.covariance_types import CovarianceType
 from rgmm.core.densities import GAUSSIAN, StudentT
 from rgmm.core.m_step import m_step
 from rgmm.core.parameters import Parameters
@@ -81,7 +82,9 @@ class SampleEM:
         self._density = template.density
         self.template = template._replace(covariance_type=self.covariance_type.unshared)
         if not template.is_plain:
-            self.template = self.template._replace(density=_tails(template))
+            self.template = self.template._replace(
+                density=_tails(template).with_flat(flat_columns(self.covariance_type, scales))
+            )
         self._data = approximate(sample, self.template.row_work).standing_for(self.n)
         self.starts = Starts(sample, self.template, scales)
         left_out = sample.n_rows < whole.n_counted
@@ -154,3 +157,10 @@ def _tails(template: Parameters) -> StudentT:
     return StudentT(
         max(template.density.degrees_of_freedom, template.means.shape[1] / _FEWEST_ROWS)
     )
+
+
+def flat_columns(covariance_type: CovarianceType, scales: Scales) -> tuple[int, ...]:
+    """Those in which a component of this type can be flat, and in which the rows are."""
+    if covariance_type.shares_shape and not covariance_type.dense:
+        return ()
+    return scales.flat_columns(derived=covariance_type.dense)

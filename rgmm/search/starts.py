@@ -82,8 +82,9 @@ class Starts:
         sample = sample.sample(size, np.random.default_rng(0))
         points = self.standardized(sample.rows)
         others = points[:: len(points) // _KMEANS_ROWS + 1]
-        rank = _NEIGHBOUR
-        if len(others) <= 4 * rank:
+        # A far clump of fewer rows than this is strays too.
+        rank = max(_NEIGHBOUR, len(others) // (8 * len(self._template.means)))
+        if len(others) <= 4 * _NEIGHBOUR:
             return sample
         distances = np.partition(cdist(points, others, "sqeuclidean"), rank, axis=1)[:, rank]
         kept = np.flatnonzero(distances <= np.quantile(distances, 1 - _TRIMMED))

@@ -25,8 +25,8 @@ from rgmm.fitting.fit import Fit, Fitter, WarmStart
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
-from rgmm.mixture import Mixture
-from rgmm.model.scoring import mean_log_density
+from rgmm.model.arrays import Arrays
+from rgmm.model.scoring import draw_rows, mean_log_density
 
 _FAR = 1e-5  # the chance that a Gaussian's own row counts as far from it
 _SPARE_ROWS = 3  # set aside beyond those that a component needs, before a search
@@ -77,6 +77,10 @@ class SetAsideRows(NamedTuple):
     total: float = 0.0  # their weight
     n_searches: int = 0  # that found nothing better
 
+    @property
+    def parameters(self) -> Parameters:
+        return Arrays(**self.model).checked()[1]
+
     def is_ready(
         self, covariance_type: CovarianceType, enough: int, unlearned: UnseenColumns | None
     ) -> bool:
@@ -102,12 +106,11 @@ def unstacked(lines: np.ndarray, context: Context) -> LocalData:
     return joined(context, Block(lines[:, :-2], lines[:, -2], lines[:, -1].astype(np.intp)))
 
 
-def are_far(data: LocalData, parameters: Parameters) -> np.ndarray:
+def are_far(rows: np.ndarray, parameters: Parameters) -> np.ndarray:
     """A mask of the rows at a large Mahalanobis distance from every component."""
     log_determinants = parameters.covariance_type.log_determinant(parameters.whiteners)
     level = parameters._replace(density=GAUSSIAN, noise=None)
-    rows = data.rows
-    d = data.n_features
+    d = rows.shape[1]
     if np.isnan(rows).any():  # a conditional mean adds nothing to the distance
         rows = kernels.score(rows, level, "impute")
     level = level._replace(log_weights=np.zeros(len(level.means)) - log_determinants)
@@ -119,12 +122,18 @@ def stand_in(
     window: SetAsideRows, unlearned: UnseenColumns | None, classes: tuple[int, ...], max_draws: int
 ) -> np.ndarray:
     """The rows set aside, and draws from the window's model for all other rows that count."""
-    model = Mixture(**window.model)
+    model = window.parameters
+    n_components = len(model.means)
     aside = window.rows
     others = max(window.total - aside[:, -2].sum(), 0.0)
     weight = others + window.memory
     size = int(np.clip(weight * window.n_rows / window.total, 1, max_draws))
-    rows, components = model.sample(size, random_state=window.n_rows)
+    rng = np.random.default_rng(window.n_rows)
+    components = rng.choice(len(model.all_log_weights), size, p=np.exp(model.all_log_weights))
+    rows = draw_rows(model, components, rng)
+    # The stretch's far rows were set aside, so far draws stand only for rows before it.
+    near = ~are_far(rows, model)
+    weights = window.memory / size + near * others / max(near.sum(), 1)
     if unlearned:
         # The model knows nothing of these columns, and their past must not outvote new values.
         arrived = unlearned.new_values(aside[:, :-2]).any(axis=0)
@@ -132,18 +141,20 @@ def stand_in(
         rows[:, unknown] = unlearned.constants[unknown]
         rows[int(size * others / weight) :, arrived] = np.nan
     # Each component with a known class keeps a labelled row, however rare that class is for now.
-    named = [label for label in classes if label < model.n_components]
+    named = [label for label in classes if label < n_components]
     absent = np.setdiff1d(named, np.append(components, aside[:, -1])).astype(int)
     rows = np.vstack([rows, model.means[absent]])
     components = np.append(components, absent)
+    weights = np.append(weights, np.full(len(absent), weight / size))
     labels = np.where(np.isin(components, named), components, -1)
-    return np.vstack([aside, np.column_stack([rows, np.full(len(rows), weight / size), labels])])
+    return np.vstack([aside, np.column_stack([rows, weights, labels])])
 
 
 def better_fit(
     settings: Settings,
     data: LocalData,
     present: WarmStart,
+    drawn_from: Parameters,
     new_columns: np.ndarray,
     progress: Progress,
 ) -> Fit | None:
@@ -163,11 +174,12 @@ def better_fit(
     score = -math.inf
     for size in range(n_components, min(n_components + 1, settings.n_components) + 1):
         fixed = replace(settings, n_components=size, choose_k=False)
-        fitter = Fitter(fixed, data, progress, partial=True)
+        fitter = Fitter(fixed, data, progress, partial=True, noise=parameters.noise)
         if size == n_components and not new_columns.any():
             fit = fitter.run(present)
             # Any fit gains up to about a nat for each parameter on the rows that it has seen.
-            gain = fit.score - mean_log_density(parameters, data) - n_parameters / data.size
+            known = max(mean_log_density(each, data) for each in (parameters, drawn_from))
+            gain = fit.score - known - n_parameters / data.size
             best = fit if gain > margin else None
             score = fit.score
         start = fitter.searched_start(parameters)

@@ -13,8 +13,7 @@ from rgmm.core.parameters import Parameters
 from rgmm.core.problem import evaluate
 from rgmm.core.terms import Moments
 from rgmm.data import Data
-from rgmm.fitting.degrees_of_freedom import LEAST, MOST
-from rgmm.model.noise import bounding_box
+from rgmm.fitting.degrees_of_freedom import LEAST, MOST, TAIL_ROWS, without_flat_columns
 from rgmm.model.objective import Objective, checked
 from rgmm.model.scoring import mean_log_density
 
@@ -78,28 +77,22 @@ def several_steps(
 
 def step_degrees_of_freedom(parameters: Parameters, batch: Data, memory: float) -> Parameters:
     """A step of Fisher scoring in 1 / ν, as long as the batch's share of the weight."""
+    rows = without_flat_columns(batch.sample(TAIL_ROWS, np.random.default_rng(0)), parameters)
     tails = max(1 / parameters.density.degrees_of_freedom, 1 / MOST)
     lighter, heavier = (
-        mean_log_density(parameters._replace(density=StudentT(1 / (tails + change))), batch)
+        mean_log_density(parameters._replace(density=StudentT(1 / (tails + change))), rows)
         for change in (-1e-5, 1e-5)
     )
     nu = 1 / tails
-    d = batch.n_features
+    flat = parameters.density.flat
+    d = batch.n_features - len(flat)
     # The information about ν is from Lange, Little and Taylor (1989), appendix B.
     information = (polygamma(1, nu / 2) - polygamma(1, (nu + d) / 2)) / 4
     information -= d * (nu + d + 4) / (2 * nu * (nu + d) * (nu + d + 2))
     change = (heavier - lighter) / 2e-5 / (nu**4 * information)
     change = np.clip(change * batch.total / (memory + batch.total), -_MAX_TAIL_STEP, _MAX_TAIL_STEP)
     tails = float(np.clip(tails + change, 1 / MOST, 1 / LEAST))
-    return parameters._replace(density=StudentT(1 / tails))
-
-
-def with_wider_noise(parameters: Parameters, batch: Data) -> Parameters:
-    """The mixture whose noise component, if it has one, covers this batch too."""
-    if not (noise := parameters.noise):
-        return parameters
-    low, high = bounding_box(batch, noise.low, noise.high)
-    return parameters._replace(noise=noise._replace(low=low, high=high))
+    return parameters._replace(density=StudentT(1 / tails, flat))
 
 
 def chunks(batch: Data, half_life: float | None) -> Iterator[Data]:

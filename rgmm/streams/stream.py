@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgmm.core.covariance_types import covariance_type_named
-from rgmm.core.parameters import Parameters
+from rgmm.core.parameters import Noise, Parameters
 from rgmm.core.penalizer import Penalizer
 from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
@@ -19,6 +19,7 @@ from rgmm.fitting.settings import Settings
 from rgmm.kernels import Block
 from rgmm.mixture import mixture_of
 from rgmm.model.arrays import Arrays
+from rgmm.model.noise import bounding_box, widened
 from rgmm.model.objective import Objective
 from rgmm.streams import revision, steps
 from rgmm.streams.revision import SetAsideRows, UnseenColumns
@@ -38,6 +39,8 @@ _MAX_WINDOW = 64
 _DECISIVE = 5  # times the rows that a component needs; a search on fewer is tried again
 _DECISIVE_WITH_NOISE = 25  # noise explains a new group's rows too, so each row tells less
 _MAX_PAUSE = 4  # in half-lives
+_BOX_REACH = 20  # in sides; a glitch beyond it is noise without stretching the box
+_BOX_PERIOD = 4  # in half-lives
 _EMPTIED = 0.1  # of an equal share of the weight
 
 
@@ -58,6 +61,8 @@ class Stream(NamedTuple):
     window: SetAsideRows | None = None
     paused_until: float = 0  # `n_rows`, before which far rows are not set aside
     labels_set_weights: bool = True
+    flat: tuple[int, ...] = ()  # see `StudentT`
+    recent_box: np.ndarray | None = None  # of the rows since the noise's box last shrank, (2, d)
 
     @classmethod
     def after(cls, settings: Settings, data: Data, scales: Scales, fit: Fit) -> "Stream":
@@ -72,6 +77,7 @@ class Stream(NamedTuple):
             classes=_classes((), data),
             unlearned=UnseenColumns.of(data, scales),
             labels_set_weights=fit.objective.labels_set_weights,
+            flat=fit.solution.parameters.density.flat,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -218,7 +224,8 @@ def _descend(
     n_rows = stream.n_rows + batch.n_counted
     total = stream.total + batch.total
     objective = Objective(batch, penalizer, total, settings.frozen, stream.labels_set_weights)
-    parameters = steps.with_wider_noise(parameters, batch)
+    parameters = parameters._replace(density=parameters.density.with_flat(stream.flat))
+    parameters, stream = _with_new_box(stream, settings, parameters, batch)
     if half_life := settings.half_life:
         memory = _memory(stream, settings, warm_up) * 0.5 ** (batch.n_rows / half_life)
         batch = steps.decayed(batch, half_life)
@@ -233,6 +240,25 @@ def _descend(
     return parameters, stream._replace(n_rows=n_rows, total=total, faded_total=faded_total)
 
 
+def _with_new_box(
+    stream: Stream, settings: Settings, parameters: Parameters, batch: Data
+) -> tuple[Parameters, Stream]:
+    """The noise's box grows to cover a batch. Under a half-life, it shrinks in time too."""
+    if not (noise := parameters.noise):
+        return parameters, stream
+    reach = _BOX_REACH * (noise.high - noise.low)
+    box = bounding_box(batch, noise.low, noise.high, reach)
+    if settings.half_life:
+        heaviest = parameters.means[parameters.log_weights.argmax()]
+        earlier = [heaviest, heaviest] if stream.recent_box is None else stream.recent_box
+        recent = bounding_box(batch, earlier[0], earlier[1], reach)
+        period = _BOX_PERIOD * settings.half_life
+        shrinks = stream.n_rows // period < (stream.n_rows + batch.n_counted) // period
+        box = recent if shrinks else box
+        stream = stream._replace(recent_box=None if shrinks else recent)
+    return widened(parameters._replace(noise=Noise(noise.log_weight, *box))), stream
+
+
 def _set_aside(
     stream: Stream, settings: Settings, parameters: Parameters, batch: LocalData, warm_up: int
 ) -> Stream:
@@ -244,8 +270,8 @@ def _set_aside(
     paused = stream.n_rows < max(stream.paused_until, _least_pause(parameters, warm_up))
     if settings.n_components > 1 and not paused:
         # The present model may have stretched a component over the new rows already.
-        model = Arrays(**window.model).checked()[1] if window else parameters
-        chosen = revision.are_far(batch, model) | _has_emptied(stream, settings, parameters)
+        model = window.parameters if window else parameters
+        chosen = revision.are_far(batch.rows, model) | _has_emptied(stream, settings, parameters)
     if stream.unlearned:
         chosen |= stream.unlearned.new_values(batch.rows).any(axis=1)
     if not (window or chosen.any()):
@@ -286,7 +312,9 @@ def _revise(
         unlearned = unlearned.after(window.rows[:, :-2])
     stream = stream._replace(window=None, unlearned=unlearned)
     try:
-        fit = revision.better_fit(_affordable(settings, data), data, present, new_columns, progress)
+        fit = revision.better_fit(
+            _affordable(settings, data), data, present, window.parameters, new_columns, progress
+        )
     except (ValueError, OverflowError):  # a component collapsed, but the present model stands
         fit = None
     decisive = _DECISIVE_WITH_NOISE if settings.noise else _DECISIVE
@@ -298,7 +326,9 @@ def _revise(
         pause = max(pause, _least_pause(parameters, warm_up))
         return parameters, stream._replace(paused_until=stream.n_rows + pause)
     paused_until = stream.n_rows + _least_pause(parameters, warm_up)
-    stream = stream._replace(penalizer=fit.objective.penalizer._asdict(), paused_until=paused_until)
+    flat = tuple(column for column in stream.flat if not new_columns[column])
+    penalizer = fit.objective.penalizer._asdict()
+    stream = stream._replace(penalizer=penalizer, paused_until=paused_until, flat=flat)
     return fit.parameters, stream
 
 
@@ -320,8 +350,8 @@ def _without_stale_parts(stream: Stream, parameters: Parameters) -> Stream:
     """The state without what it says of components or columns that were dropped by hand."""
     if stream.window and stream.window.model["means"].shape != parameters.means.shape:
         stream = stream._replace(window=None)
-    if stream.unlearned and len(stream.unlearned.n_values) != parameters.means.shape[1]:
-        stream = stream._replace(unlearned=None)
+    if stream.penalizer and np.size(stream.penalizer["mean"]) != parameters.means.shape[1]:
+        stream = stream._replace(unlearned=None, flat=(), recent_box=None)
     return stream
 
 

@@ -9,8 +9,8 @@ _SURELY_FITS = 2**27
 def check_memory(needed: float, what: str, remedy: str) -> None:
     if needed > _SURELY_FITS and needed > (available := _limit()):
         raise ValueError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this machine has "
-            f"{available / 1e9:,.1f} GB. {remedy}"
+            f"{what} would need about {min(needed, 1e300) / 1e9:,.1f} GB of memory, and this "
+            f"machine has {available / 1e9:,.1f} GB. {remedy}"
         )
 
 

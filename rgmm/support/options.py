@@ -9,9 +9,16 @@ import numpy as np
 RandomState: TypeAlias = int | np.integer | np.random.Generator | np.random.RandomState | None
 
 
-def check_count(name: str, value: object, *, minimum: int = 1) -> int:
+# Limits on counts, so that a slip is refused before anything of its size is made or run.
+MAX_SIZE = 10**6  # components, epochs, and the points or bins of a picture
+MAX_REPEATS = 10**5  # searches, candidates and resamples
+
+
+def check_count(name: str, value: object, *, minimum: int = 1, maximum: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}. Lower {name.split(',')[0]}.")
     return int(value)
 
 

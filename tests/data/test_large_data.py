@@ -93,6 +93,7 @@ def test_weights_and_labels_follow_a_sorted_frame(client, as_arrays):
     frame = pd.DataFrame(rows, columns=list("abc")).assign(key=np.arange(400) % 9)
     frame = frame.assign(weight=1 + 3 * (frame.a > 0), label=1 * (frame.b > frame.b.median()))
     lazy = dd.from_pandas(frame, npartitions=3).sort_values("key")
+    lazy = lazy.persist() if as_arrays else lazy
     parts = [lazy[list("abc")], lazy.weight, lazy.label]
     table, weights, labels = (part.to_dask_array() if as_arrays else part for part in parts)
     a = GaussianMixture(2, random_state=0).fit(table, sample_weight=weights, labels=labels)

@@ -37,14 +37,66 @@ def reordered(how, frame=FRAME):
     return REORDERINGS[how](dd.from_pandas(frame, npartitions=3))
 
 
+@pytest.fixture(scope="module", params=["memory", "parquet", "csv"])
+def stored(request, tmp_path_factory):
+    frame, folder = dd.from_pandas(FRAME, npartitions=4), tmp_path_factory.mktemp("frame")
+    if request.param == "parquet":
+        frame.to_parquet(folder)
+        return dd.read_parquet(folder)
+    if request.param == "csv":
+        return dd.read_csv(frame.to_csv(folder / "*.csv", index=False))
+    return frame
+
+
 @pytest.mark.filterwarnings("ignore:X has feature names")
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("how", ["sort_values", "set_index", "merge", "shuffle"])
-def test_weights_stay_with_their_rows(how, form):
-    rows, weights = FORMS[form](reordered(how))
+@pytest.mark.parametrize("how", [None, "sort_values", "set_index", "merge", "shuffle"])
+def test_weights_stay_with_their_rows_or_are_refused_until_persisted(stored, how, form):
+    lazy = REORDERINGS[how](stored) if how else stored
     model = GaussianMixture(1).fit(ROWS[CLASSES == 0])
+    if how and form != "frame and series":
+        with pytest.raises(ValueError, match="persist"):
+            model.score(FORMS[form](lazy)[0], sample_weight=FORMS[form](lazy)[1])
+        lazy = lazy.persist()
+    rows, weights = FORMS[form](lazy)
     expected = model.score(ROWS, sample_weight=FRAME.weight)
     assert model.score(rows, sample_weight=weights) == pytest.approx(expected)
+
+
+def test_files_on_a_cluster_keep_their_weights(stored):
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "processes": False,
+        "protocol": "tcp",
+    }
+    with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster):
+        lazy = stored.sort_values("shop")
+        fit = GaussianMixture(1).fit(lazy[NAMES], sample_weight=lazy.weight)
+    assert_allclose(fit.means_[0], MEAN)
+
+
+def test_computed_weights_go_with_a_standardized_array_but_not_with_a_sorted_frame():
+    array = pytest.importorskip("dask.array").from_array(ROWS, (150, 1))
+    fit = GaussianMixture(1).fit(
+        (array - array.mean(axis=0)).rechunk(70), sample_weight=FRAME.weight
+    )
+    assert_allclose(fit.means_[0], MEAN - ROWS.mean(axis=0))
+    with pytest.raises(ValueError, match="persist"):
+        GaussianMixture(1).fit(reordered("sort_values")[NAMES], sample_weight=FRAME.weight)
+
+
+def test_files_with_their_columns_in_another_order_are_aligned(tmp_path):
+    frame = FRAME[NAMES].add([0, 50])
+    frame[:200].to_csv(tmp_path / "0.csv", index=False)
+    frame[200:][["y", "x"]].to_csv(tmp_path / "1.csv", index=False)
+    assert_allclose(GaussianMixture(1).fit(dd.read_csv(tmp_path / "*.csv")).means_[0], frame.mean())
+
+
+def test_a_series_is_told_to_become_a_frame():
+    with pytest.raises(ValueError, match="to_frame"):
+        GaussianMixture(1).fit(dd.from_pandas(FRAME, 2).x)
 
 
 def test_slices_of_one_array_stay_together():

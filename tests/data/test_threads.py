@@ -149,3 +149,39 @@ def test_the_thread_limit_is_read_once(monkeypatch):
     before = count_threads(None)
     monkeypatch.setenv("OMP_NUM_THREADS", "1" if before > 1 else "64")
     assert count_threads(None) == before
+
+
+def test_limits_can_be_set_from_any_thread_after_a_fit_in_another():
+    code = """
+import numpy as np, rgmm
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+
+def limited(count):
+    with threadpool_limits(count):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+X, pool = np.random.default_rng(0).normal(size=(500, 3)), ThreadPoolExecutor(1)
+pool.submit(rgmm.GaussianMixture(2).fit, X).result()
+print(limited(1))
+rgmm.GaussianMixture(2).fit(X)
+print(pool.submit(limited, 1).result())
+"""
+    assert run_python(code, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}).split() == ["{1}"] * 2
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="this system has no timer")
+def test_the_interpreter_exits_cleanly_after_ctrl_c_in_a_threaded_pass():
+    code = """
+import signal, numpy as np, rgmm
+X = np.random.default_rng(0).normal(size=(100_000, 40))
+mixture = rgmm.Mixture(np.full(50, 0.02), X[:50], [np.eye(40)] * 50)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.setitimer(signal.ITIMER_REAL, 0.2)
+try:
+    while True:
+        mixture.log_density(X, n_jobs=2)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert run_python(code) == "stopped"

@@ -150,8 +150,8 @@ template <class T> class EStep {
         for (Index t = 0; t < width; t++) {
             T& change = constant_changes[Index(n_missing[t])];
             if (change != change) {
-                const double nu = model.degrees_of_freedom, all = double(d);
-                change = log_constant(nu, all - n_missing[t]) - log_constant(nu, all);
+                change =
+                    model.constant_for(double(d) - n_missing[t]) - model.constant_for(double(d));
             }
             constants[t] = change;
         }
@@ -228,15 +228,16 @@ template <class T> class EStep {
     // Turns a line of squared distances into log joint densities.
     template <bool Incomplete> NOINLINE void apply_density(Index slot) {
         const T own_offset = mixture.offsets[components.listed[slot]];
-        const T nu = T(model.degrees_of_freedom), complete_power = nu + T(d);
+        const T nu = T(model.degrees_of_freedom),
+                complete_power = nu + T(larger<Index>(d - model.n_flat, 0));
         const bool student = model.student;
         T *line = terms[slot], *u = student ? row_weights[slot] : nullptr;
         for (Index t = 0, end = width; t < end; t += S::size) {
             const S squared = minimum(S::load(line + t), Precision<T>::max_squared_distance);
             const S offset = Incomplete ? S::load(constants + t) + own_offset : own_offset;
             if (student) {
-                const S power =
-                    Incomplete ? complete_power - S::load(n_missing + t) : complete_power;
+                const S power = Incomplete ? maximum(complete_power - S::load(n_missing + t), S(nu))
+                                           : complete_power;
                 (power / (squared + nu)).store(u + t);
                 const S logarithm = log_one_plus(squared * (1 / nu));
                 multiply_add(logarithm, power * T(-0.5), offset).store(line + t);

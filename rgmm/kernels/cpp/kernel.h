@@ -30,6 +30,7 @@ struct Parameters {
     const AnyDouble* means;        // (K, d)
     const AnyDouble* whiteners;    // (K, d, d), (1, d, d) or (K, d), by the layout
     double degrees_of_freedom;     // infinite for a Gaussian
+    Index n_flat;                  // the dimensions in which Student's t is Gaussian
     double noise_log_weight;
     const AnyDouble* noise_low;  // (d,), or null if there is no noise
     const AnyDouble* noise_high;

@@ -6,7 +6,7 @@
 namespace rgmm {
 namespace {
 
-// log_generator(0, d) of ../../model/densities.py.
+// log_generator(0, d) of ../../core/densities.py.
 double log_constant(double nu, double d) {
     if (nu == INF) return -d / 2 * log(2 * PI);
     if (nu < 1e4) return lgamma((nu + d) / 2) - lgamma(nu / 2) - d / 2 * log(nu * PI);
@@ -53,7 +53,7 @@ struct Model : Parameters {
         diagonal_step = dense ? d + 1 : 1;
         finite = all_finite(means, K * d) && all_finite(whiteners, n_whiteners * whitener_size);
         offsets = empty<double>(scratch, K);
-        const double constant = log_constant(degrees_of_freedom, double(d));
+        const double constant = constant_for(double(d));
         double log_determinant = 0;
         for (Index k = 0; k < K; k++) {
             if (k < n_whiteners) log_determinant = log_product(whitener(k), d, diagonal_step);
@@ -65,6 +65,10 @@ struct Model : Parameters {
         if (layout == Layout::shared) whiten_means(scratch);
     }
 
+    double constant_for(double n_observed) const {
+        const double flat = smaller(n_observed, double(n_flat));
+        return log_constant(degrees_of_freedom, n_observed - flat) + log_constant(INF, flat);
+    }
     Index whitener_of(Index k) const { return layout == Layout::shared ? 0 : k; }
     const AnyDouble* whitener(Index k) const { return whiteners + whitener_of(k) * whitener_size; }
     double diagonal(Index k, Index i) const { return whitener(k)[i * diagonal_step]; }

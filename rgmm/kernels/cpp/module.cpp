@@ -92,6 +92,8 @@ struct ParameterArrays {
             values.whiteners = whiteners.doubles({values.layout == Layout::full ? K : 1, d, d});
         }
         values.degrees_of_freedom = nb::cast<double>(given[3]);
+        values.n_flat = nb::cast<Index>(given[7]);
+        require(values.n_flat >= 0);
         values.noise_log_weight = nb::cast<double>(given[4]);
         if (!low.is_none()) {
             values.noise_low = low.doubles({d});
