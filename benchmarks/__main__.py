@@ -7,7 +7,7 @@ from importlib import import_module
 from benchmarks import report
 
 # The sections behind the README's figures come first.
-HEADLINE = "first defaults wide start clusters estimates passes"
+HEADLINE = "first defaults embeddings wide start clusters estimates passes"
 FURTHER = "strays choice solvers quality missing loops optimizers"
 PAGES = {
     **dict.fromkeys(f"{HEADLINE} {FURTHER}".split(), "benchmarks.md"),

@@ -32,7 +32,7 @@ RULES = {
     "aicc": ("search.evidence._aicc_penalty", lambda *_: 0),
     "concentric-start": ("search.search.DEFAULT_METHODS", _starts_without(name="concentric")),
     "whitened-starts": ("search.search.DEFAULT_METHODS", _starts_without(scaling="whitened")),
-    "chance-gaps": ("search.separated._exceeds_chance", lambda *_: True),
+    "k-means-margin": ("search.wide._OVERFIT", 0),
     "few-shells": ("search.starts._FEW_SHELLS", math.inf),
     "small-clusters": ("search.fixed_k._SMALL", 0),
     "narrow-components": ("search.search._MIN_RARE_ROWS", math.inf),

@@ -23,7 +23,7 @@ def parser(description):
         "--data",
         type=Path,
         help="a folder with wine.csv, magic.csv, ccpp.csv, faithful.csv, natural_patches.npz and "
-        "labelled/*.csv; workloads whose files are absent are left out",
+        "labelled/*; workloads whose files are absent are left out",
     )
     mode = options.add_mutually_exclusive_group()
     mode.add_argument("--write", action="store_true", help="put the tables into docs/")

@@ -1,4 +1,4 @@
-"""Default fits of tables like embeddings, which have few rows for their columns."""
+"""Default fits of separated clusters with few rows for their columns."""
 
 from benchmarks import race, report, workloads
 

@@ -211,7 +211,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
             return self
         with numerics(), Progress(settings) as progress:
             parameters, stream = earlier.learn(settings, before, data, progress)
-            arrays, parameters = Arrays.of(parameters).checked()
+            arrays, parameters = Arrays.rounded(parameters)
             score = mean_log_density(parameters, data)
         if stream.held is None and (earlier.held is not None or not started):  # the warm-up is over
             rows = data if earlier.held is None else unstacked(earlier.held, data.context)

@@ -89,7 +89,9 @@ class _Candidate(GaussianMixture):
     def judge(self, X: TableLike, data: Data, watch: Callable[[str], None]) -> _Outcome:
         settings = self._settings(X, None, continued=False)
         size = settings.n_components
-        check_model_size(settings.covariance_type, size, data.n_features, "the candidates")
+        check_model_size(
+            settings.covariance_type, size, (data.n_rows, data.n_features), "the candidates"
+        )
         check_row_count(data, size)
         model = GaussianMixture()
         with numerics(), Progress(settings, watch) as progress:

@@ -11,6 +11,7 @@ from rgmm.kernels import row_work
 from rgmm.support.options import check_choice
 
 _STACKS_HELD = 64  # L-BFGS's 20, plus points, factors, caches and sums
+_STACKS_WIDE = 16  # where EM alone finishes the fit, and the search is in few dimensions
 _STACKS_SEARCHED = 24  # the search gives each of up to 2 K components a covariance of its own
 
 
@@ -73,9 +74,11 @@ class CovarianceType(Matrices):
         """About the multiply-adds that a pass spends on one row."""
         return row_work(n_components, d, self.n_covariances(n_components) * self.dense)
 
-    def memory(self, n_components: int, d: int) -> int:
+    def memory(self, n_components: int, d: int, *, wide: bool = False) -> int:
         """About the bytes that a fit needs for its model."""
         size = d * self.block_size(d)
+        if wide:
+            return 8 * _STACKS_WIDE * n_components * size
         held = _STACKS_HELD * (self.n_covariances(n_components) * size + 2 * n_components * d)
         return 8 * max(held, _STACKS_SEARCHED * n_components * size)
 

@@ -53,11 +53,16 @@ class Parameters(NamedTuple):
         mean: np.ndarray,
         widths: np.ndarray,
     ) -> "Parameters":
-        """Equal Gaussians at one mean, whose deviations are the `widths`."""
-        factor = covariance_type.from_diagonal(np.sqrt(covariance_type.restrict(widths**2)))
-        factors = factor[None].repeat(covariance_type.n_covariances(n_components), axis=0)
-        weights = np.full(n_components, 1 / n_components)
-        return cls.of(covariance_type, weights, mean[None].repeat(n_components, axis=0), factors)
+        """Equal Gaussians at one mean, with the deviations `widths`. Their factors are views."""
+        deviations = np.sqrt(covariance_type.restrict(widths**2))
+        factors, whiteners = (
+            np.broadcast_to(each, (covariance_type.n_covariances(n_components), *each.shape))
+            for each in map(covariance_type.from_diagonal, (deviations, 1 / deviations))
+        )
+        log_weights = np.full(n_components, -math.log(n_components))
+        return cls(
+            covariance_type, log_weights, np.tile(mean, (n_components, 1)), factors, whiteners
+        )
 
     @property
     def weights(self) -> np.ndarray:
@@ -66,6 +71,11 @@ class Parameters(NamedTuple):
     @property
     def covariances(self) -> np.ndarray:
         return self.covariance_type.add_round_off(self.covariance_type.gram(self.factors))
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The diagonal of each covariance."""
+        return self.covariance_type.column_squares(self.covariance_type.transpose(self.factors))
 
     @property
     def is_plain(self) -> bool:

@@ -201,6 +201,12 @@ class LocalData(Data):
         (parts,) = self.fold(_top_two, parameters, work=self.row_work(parameters))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
+    def with_rows(self, rows: np.ndarray) -> "LocalData":
+        """Other values for the same rows, which keep their weights and labels."""
+        twin = LocalData(self.block._replace(rows=rows), self.scale, self.context)
+        twin.effective_size = self.effective_size
+        return twin
+
     def weighted_block(self) -> Block:
         """The rows with the scale folded into their weights, and a label for each."""
         weights = np.ones(self.n_rows) if self.weights is None else self.weights

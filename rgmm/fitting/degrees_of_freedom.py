@@ -60,11 +60,11 @@ def with_best_degrees_of_freedom(
         return start.with_density(StudentT(1 / x[0]), math.exp(x[1]))
 
     result = minimize(
-        lambda x: -mean_log_density(changed(x), data),
+        lambda x: -mean_log_density(changed(x), data) / data.n_features,
         [1 / start.density.degrees_of_freedom, 0.0],
         bounds=[(1 / MOST, 1 / LEAST), (-2.0 * rescale, 2.0 * rescale)],
         method="L-BFGS-B",
-        options={"gtol": 1e-4, "eps": 1e-6},
+        options={"gtol": 1e-5, "eps": 1e-6},
     )
     best = changed(result.x)
     return best._replace(density=best.density.with_flat(start.density.flat))
@@ -74,4 +74,4 @@ def without_flat_columns(data: LocalData, parameters: Parameters) -> LocalData:
     """The rows with those values missing, since they say nothing about the tails."""
     rows = data.rows.copy()
     rows[:, parameters.density.flat] = np.nan
-    return LocalData(data.block._replace(rows=rows), data.scale, data.context)
+    return data.with_rows(rows)

@@ -85,9 +85,7 @@ def _stray_component(parameters: Parameters, data: Data, scales: Scales) -> int 
     weights = parameters.weights
     if covariance_type.shared or len(weights) < 2 or data.labels is not None:
         return None
-    log_deviations = (
-        np.log(covariance_type.column_squares(covariance_type.transpose(parameters.factors))) / 2
-    )
+    log_deviations = np.log(parameters.variances) / 2
     j = int(log_deviations.mean(axis=1).argmax())
     widening = log_deviations[j].mean() - np.delete(log_deviations.mean(axis=1), j).max()
     if weights[j] > _MAX_STRAYS or widening < np.log(1.5):
@@ -100,7 +98,7 @@ def _stray_component(parameters: Parameters, data: Data, scales: Scales) -> int 
 def _about_repeated_values(parameters: Parameters, data: Data, scales: Scales) -> Iterator[Warning]:
     """A component that sits on one value of some columns, if those decide which rows it has."""
     weights = parameters.weights
-    variances = parameters.covariance_type.diagonal(parameters.covariances)
+    variances = parameters.variances
     spread = weights @ (variances + (parameters.means - weights @ parameters.means) ** 2)
     rounding = scales.rounding_variances_at(parameters.means)
     narrow = (variances < _FLAT * rounding + 1e-2 * spread) & (spread > 1.1 * variances)

@@ -26,6 +26,7 @@ from rgmm.model.arrays import Arrays
 from rgmm.model.noise import initial_noise, widened, within_variances
 from rgmm.model.objective import Objective
 from rgmm.model.scoring import mean_log_density
+from rgmm.model.training import has_few_rows
 from rgmm.prior import make_penalizer
 from rgmm.search.labels import shares_differ
 from rgmm.search.rounding import floored, guarded
@@ -157,7 +158,7 @@ class Fitter:
             while searched and (lighter := _shrink_wide_priors(objective, solution)):
                 objective = objective._replace(penalizer=lighter)
                 solution = self._run_solver(objective, solution.parameters)
-            arrays, parameters = Arrays.of(solution.parameters).checked()
+            arrays, parameters = Arrays.rounded(solution.parameters)
         except (np.linalg.LinAlgError, OverflowError):
             if bounded:
                 raise
@@ -276,6 +277,8 @@ class Fitter:
 
     def _rough(self, start: Start) -> Parameters:
         assert start.penalizer
+        if has_few_rows(self._data.size, *start.parameters.means.shape):  # no row would move
+            return start.parameters
         options = SolverOptions("auto", _ROUGH, _ROUGH_ITERATIONS, self._rng, self._progress.tick)
         objective = Objective(self._data, start.penalizer, self._data.total)
         return solve(objective, start.parameters, options).parameters
@@ -340,11 +343,7 @@ def _shrink_wide_priors(objective: Objective, solution: Solution) -> Penalizer |
     covariance_type = parameters.covariance_type
     d = parameters.means.shape[1]
     rho = np.reshape(penalizer.rho, (-1, 1))
-    ratios = (
-        covariance_type.diagonal(penalizer.scale)
-        / rho
-        / covariance_type.diagonal(parameters.covariances)
-    )
+    ratios = covariance_type.diagonal(penalizer.scale) / rho / parameters.variances
     ratios = np.exp(np.log(ratios).mean(axis=1))
     counts = covariance_type.pool(parameters.weights) * objective.data.size
     inflated = (ratios > _MAX_INFLATION) & (counts > 4 * covariance_type.rows_needed(d))

@@ -8,11 +8,12 @@ import numpy as np
 
 from rgmm.core.frozen import count_parameters
 from rgmm.core.parameters import Parameters
-from rgmm.core.problem import Evaluation
+from rgmm.core.problem import Evaluation, gradient_of
 from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
 from rgmm.fitting.solvers import SolverOptions, Trace, run_em, run_solver
 from rgmm.model.objective import Objective, checked
+from rgmm.model.training import has_few_rows
 from rgmm.problem import FitProblem
 from rgmm.search.initial_point import WARM_UP_GAIN
 from rgmm.search.starts import sample_size
@@ -61,7 +62,7 @@ def solve(objective: Objective, parameters: Parameters, options: SolverOptions) 
 def _stages(data: Data, start: Parameters, options: SolverOptions) -> list[Stage]:
     """`solver="auto"` begins on growing samples, and in single precision, where those pay."""
     exact = Stage(data, options)
-    if options.solver != "auto" or options.max_iter < _MIN_ITERATIONS:
+    if options.solver != "auto" or options.max_iter < _MIN_ITERATIONS or _is_wide(data, start):
         return [exact]
     most = min(_MAX_VALUES // start.means.shape[1], _MAX_ROWS)
     small = data.n_counted <= most
@@ -94,7 +95,11 @@ def _descend(
         if trace.remaining:
             evaluation, converged = run_solver(solver, objective, evaluation, trace)
         return evaluation.parameters, converged
-    n_forced = math.inf if solver == "em" else int(confirming)  # steps of EM
+    wide = solver == "auto" and _is_wide(objective.data, evaluation.parameters)
+    if wide and trace.remaining and _is_stationary(objective, evaluation, trace):
+        trace.record(evaluation.cost)
+        return evaluation.parameters, True
+    n_forced = math.inf if wide or solver == "em" else int(confirming)  # steps of EM
     while trace.remaining and not converged:  # a solver that stalls starts again
         evaluation, converged = run_em(objective, evaluation, trace, n_forced)
         if converged or not trace.remaining:
@@ -116,6 +121,20 @@ def _descend(
                 n_forced = 2 * n_forced + 8  # doubling bounds the runs that are thrown away
     # A final M-step needs no further pass, and makes the mixture's moments match the rows'.
     return objective.m_step(evaluation) if converged else evaluation.parameters, converged
+
+
+def _is_wide(data: Data, parameters: Parameters) -> bool:
+    """Whether the matrices cost more than the rows. EM then ends a fit sooner than L-BFGS."""
+    return parameters.covariance_type.dense and has_few_rows(data.size, *parameters.means.shape)
+
+
+def _is_stationary(objective: Objective, evaluation: Evaluation, trace: Trace) -> bool:
+    """Whether a step would gain under `tol`. Among wide rows, this is far cheaper than the step."""
+    gradient = gradient_of(evaluation, objective.n)
+    squares = sum(
+        np.vdot(part, part) for part in (gradient.covariances, gradient.means, gradient.logits)
+    )
+    return squares < trace.options.tol * evaluation.parameters.weights.min()
 
 
 def _fit_samples(

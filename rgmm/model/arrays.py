@@ -28,18 +28,24 @@ class Arrays(NamedTuple):
     def of(cls, parameters: Parameters) -> "Arrays":
         covariance_type = parameters.covariance_type
         noise = parameters.noise
-        stack = parameters.covariances
-        covariance_type.factorize(stack)  # a failure here is not the user's input
         return cls(
             parameters.weights,
             parameters.means,
-            covariance_type.unstack(stack),
+            covariance_type.unstack(parameters.covariances),
             covariance_type.name,
             None,
             parameters.density.degrees_of_freedom,
             math.exp(noise.log_weight) if noise else 0.0,
             np.array([noise.low, noise.high]) if noise else None,
         )
+
+    @classmethod
+    def rounded(cls, parameters: Parameters) -> tuple["Arrays", Parameters]:
+        """The arrays of a fit, and the parameters that they describe to the last bit."""
+        try:
+            return cls.of(parameters).checked()
+        except ValueError as error:  # it is not the user's input
+            raise np.linalg.LinAlgError(error) from None
 
     def checked(self) -> tuple["Arrays", Parameters]:
         """Copies of these values in their plain form, and the parameters that they describe."""

@@ -17,9 +17,7 @@ def components_table(parameters: Parameters, names: tuple[str, ...] | None) -> s
     means = parameters.means
     weights = parameters.weights
     n_components, d = means.shape
-    deviations = np.broadcast_to(
-        np.sqrt(covariance_type.diagonal(parameters.covariances)), means.shape
-    )
+    deviations = np.broadcast_to(np.sqrt(parameters.variances), means.shape)
     shown = np.sort(np.argsort(-weights, kind="stable")[: _n_shown(n_components, _MAX_COMPONENTS)])
     columns = range(_n_shown(d, _MAX_COLUMNS))
     header = ["component", "weight", *(_heading(names, i) for i in columns)]

@@ -58,7 +58,7 @@ def widened(parameters: Parameters) -> Parameters:
 
 def within_variances(parameters: Parameters) -> np.ndarray:
     """Each column's variance in the component of the median row, which strays do not inflate."""
-    variances = parameters.covariance_type.diagonal(parameters.covariances)
+    variances = parameters.variances
     weights = parameters.covariance_type.pool(parameters.weights)
     order = variances.argsort(axis=0)
     middle = (weights[order].cumsum(axis=0) < weights.sum() / 2).sum(axis=0)

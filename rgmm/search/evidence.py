@@ -10,15 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln
 
-from rgmm import kernels
 from rgmm.core.densities import GAUSSIAN, StudentT
-from rgmm.core.parameters import Parameters
-from rgmm.core.penalizer import WEAK_ROWS, Penalizer
+from rgmm.core.penalizer import WEAK_ROWS
 from rgmm.core.statistics import Statistics
-from rgmm.search.rounding import guarded
 from rgmm.search.sample_em import Candidate, SampleEM
-from rgmm.search.shrinkage import ROWS_PER_COLUMN, Pooled, factorize
-from rgmm.search.spectrum import Spectrum, held_out_spectrum
+from rgmm.search.shrinkage import Pooled, factorize
 
 _NEARLY_EMPTY = 0.1  # of an equal share of the rows
 _STRENGTHS = WEAK_ROWS * 2.0 ** np.arange(20)
@@ -85,52 +81,10 @@ class Evidence:
         # With this Dirichlet prior, an emptied component still pays for its parameters.
         return terms + (stats.counts + (covariance_type.block_size(d) + d) / 2) * log_weights
 
-    def penalizer(self, stats: Statistics, estimate: Parameters) -> Penalizer:
-        """The default prior: the strongest shrinkage that the evidence does not reject."""
-        covariance_type = self.em.covariance_type
-        shrinkage = self.em.shrinkage
-        n_components, d = stats.means.shape
-        pooled = shrinkage.pool(stats, self._residual_spectrum(estimate))
-        volumes = shrinkage.own_volumes(stats, pooled)
-        if covariance_type.shares_shape:  # the search's strength was only a way to tie the shapes
-            strengths = np.full(n_components, ROWS_PER_COLUMN * covariance_type.block_size(d))
-        else:
-            fits = self._covariance_fits(stats, pooled)[0]
-            allowed = _STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)
-            strengths = np.minimum(allowed.max(axis=1), shrinkage.strength(stats, pooled))
-            # Copied rows seem to reject it. They span nothing, so it takes their place.
-            distinct = stats.counts * min(shrinkage.n_distinct / self.em.n, 1)
-            strengths = np.maximum(
-                strengths, np.minimum(stats.counts, shrinkage.block_size) - distinct
-            )
-            # The prior has each component's own volume, capped at the median over the rows.
-            order = np.argsort(volumes)
-            ends = np.cumsum(stats.counts[order])
-            volumes = np.minimum(volumes, volumes[order[ends.searchsorted(0.499 * ends[-1])]])
-        kept = slice(covariance_type.n_covariances(n_components))
-        strengths = strengths[kept]
-        reg_covar = self.em.reg_covar
-        ridge = np.maximum(shrinkage.floor - reg_covar, 0)
-        targets = shrinkage.targets(volumes[kept], pooled, ridge + reg_covar)
-        scale = covariance_type.add_round_off(covariance_type.each(strengths) * targets)
-        zeta = np.full(n_components, WEAK_ROWS)
-        penalizer = Penalizer(strengths, 0.0, zeta, np.zeros(d), scale, ridge, reg_covar)
-        if not self.em.scales.has_rounding:
-            return penalizer
-        fit = self.em.m_step(
-            stats._replace(scatters=covariance_type.pool(stats.scatters)), penalizer, estimate
-        )
-        return guarded(penalizer, fit, self.em.n, self.em.scales, firm=False) or penalizer
-
-    def _residual_spectrum(self, estimate: Parameters) -> Spectrum | None:
-        """A direction may be thin within each component, and not between them."""
-        sample = self.em.sample
-        if not estimate.covariance_type.dense or sample.n_features == 1:
-            return None
-        scales = self.em.scales
-        rows = sample.rows[:: sample.n_rows // 2048 + 1]
-        residuals = rows - estimate.means[kernels.top_two(np.ascontiguousarray(rows), estimate)[0]]
-        return held_out_spectrum(scales.standardize(scales.centre + residuals), scales)
+    def strongest_allowed(self, stats: Statistics, pooled: Pooled) -> np.ndarray:
+        """For each component, the most rows of the pooled shape that its own do not reject."""
+        fits = self._covariance_fits(stats, pooled)[0]
+        return (_STRENGTHS * (fits >= fits.max(axis=1, keepdims=True) - _REJECTED)).max(axis=1)
 
     def _covariance_fits(self, stats: Statistics, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
         """Each whitened scatter's log-evidence at each strength, and log det of its whitener."""

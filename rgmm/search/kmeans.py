@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+_STEPS = 20
 _MAX_DISTANCES = 2**17  # held at once
 
 
@@ -48,6 +49,18 @@ def lloyd(points: np.ndarray, weights: np.ndarray, centres: np.ndarray, n_steps:
             sums = np.column_stack([np.bincount(labels, each, n_centres) for each in weighted.T])
         centres = np.divide(sums[:, :d], sums[:, d:], out=centres.copy(), where=sums[:, d:] > 0)
     return centres
+
+
+def best_labels(
+    points: np.ndarray, weights: np.ndarray, n_centres: int, n_starts: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The clusters of the best of several runs."""
+
+    def loss(centres: np.ndarray) -> float:
+        return weights @ np.square(points - centres[nearest(points, centres)]).sum(axis=1)
+
+    seeds = (seed(points, weights, n_centres, rng, spread=True) for _ in range(n_starts))
+    return nearest(points, min((lloyd(points, weights, each, _STEPS) for each in seeds), key=loss))
 
 
 def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -61,11 +61,10 @@ def narrow_components(
     The excess estimates the evidence that the component would add, in nats per row. It is 0 if
     chance explains every cell.
     """
-    covariance_type = fit.covariance_type
     n = sample.effective_size
     owners = sample.top_two(fit)[0]
     weights = sample.relative_weights() * (n / sample.n_rows)
-    deviations = np.sqrt(covariance_type.column_squares(covariance_type.transpose(fit.factors)))
+    deviations = np.sqrt(fit.variances)
     offsets = sample.rows - fit.means[owners]
     missing = np.isnan(sample.rows)
     offsets[missing] = np.inf  # a cell of their own

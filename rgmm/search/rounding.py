@@ -49,7 +49,7 @@ def guarded(
     from_prior = from_prior * variances**2
     # All components are flat in a direction in which all rows are, and none gains by that.
     dependent = _total_variances(fit) < _DEPENDENT * np.atleast_2d(rounding).max(axis=0)
-    variances = np.where(dependent, covariance_type.diagonal(fit.covariances), variances)
+    variances = np.where(dependent, fit.variances, variances)
     from_prior = np.where(dependent, covariance_type.diagonal(prior), from_prior)
     rows = counts * scales.observed + np.reshape(penalizer.rho, (-1, 1))
     collapsed = (variances < rounding / 2) & (from_prior > rows * variances / 2)
@@ -70,7 +70,7 @@ def floored(penalizer: Penalizer, fit: Parameters, scales: Scales) -> Penalizer:
     """The prior with a ridge that brings each variance of the `fit` up to R, collapsed or not."""
     covariance_type = fit.covariance_type
     rounding = rounding_variances(covariance_type, scales, fit.means, fit.weights)
-    more = rounding - covariance_type.diagonal(fit.covariances)
+    more = rounding - fit.variances
     return _with_ridge(penalizer, covariance_type, more)
 
 

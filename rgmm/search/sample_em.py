@@ -115,7 +115,7 @@ class SampleEM:
         data = self._data if typical is self.sample else typical.standing_for(self.n - noise_count)
         return Statistics.of(start, data.moments(start))._replace(noise_count=noise_count)
 
-    def m_step(self, stats: Statistics, penalizer: Penalizer, like: Parameters) -> Parameters:
+    def _m_step(self, stats: Statistics, penalizer: Penalizer, like: Parameters) -> Parameters:
         try:
             return m_step(stats, penalizer, like)
         except np.linalg.LinAlgError:  # an extreme value has left a scatter indefinite by round-off
@@ -135,7 +135,7 @@ class SampleEM:
             # The prior changes slowly, unless it is all that a covariance is made of.
             if step % _PRIOR_STEPS == 0 or tied or self.covariance_type.shares_shape:
                 penalizer = self.shrinkage.penalizer(stats, tied=tied)
-            candidate = self.e_step(self.m_step(stats, penalizer, self.template), penalizer.ridge)
+            candidate = self.e_step(self._m_step(stats, penalizer, self.template), penalizer.ridge)
             if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
                 break
             stats = candidate.statistics
@@ -144,8 +144,14 @@ class SampleEM:
 
     def estimate(self, stats: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""
-        estimate = self.m_step(stats, self.shrinkage.penalizer(stats), self.template)
+        estimate = self._m_step(stats, self.shrinkage.penalizer(stats), self.template)
         return estimate.as_type(self.covariance_type)._replace(density=self._density)
+
+    def final_m_step(self, stats: Statistics, penalizer: Penalizer) -> Parameters:
+        """The same under a prior for that type."""
+        like = self.template._replace(covariance_type=self.covariance_type, density=self._density)
+        pooled = stats._replace(scatters=self.covariance_type.pool(stats.scatters))
+        return self._m_step(pooled, penalizer, like)
 
 
 def _tails(template: Parameters) -> StudentT:

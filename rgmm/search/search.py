@@ -1,27 +1,29 @@
 """The steps of the search, from rows to a start and its prior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from rgmm.core.m_step import m_step
+from rgmm import kernels
+from rgmm.core.covariance_types import DIAG, FULL
 from rgmm.core.parameters import Parameters
 from rgmm.core.penalizer import Penalizer
 from rgmm.core.statistics import Statistics
 from rgmm.data import Data, LocalData
 from rgmm.data.scales import Scales
-from rgmm.search import labels, narrow
+from rgmm.model.noise import initial_noise
+from rgmm.search import labels, narrow, wide
 from rgmm.search.choose_k import choose_k
+from rgmm.search.default_prior import default_prior
 from rgmm.search.duplicates import without_duplicates
 from rgmm.search.evidence import Evidence
 from rgmm.search.fixed_k import FixedK
 from rgmm.search.matching import match
 from rgmm.search.merge import Merger
 from rgmm.search.sample_em import Candidate, SampleEM
-from rgmm.search.separated import separated_clusters
 from rgmm.search.starts import DEFAULT_METHODS, StartMethod, sample_size
 
 _DECISIVE = 20.0  # in nats
@@ -55,23 +57,19 @@ class Search:
     rng: np.random.Generator
     tick: Callable[[], None]
     repeated: bool = False  # whether its starts will be compared, by their evidence
+    projected: bool = False  # whether the columns are principal components
 
     def run(self, previous: Parameters | None = None) -> Start:
         """The best start. Components are numbered as the known classes, or the `previous` ones."""
         size = len(self.template.means)
         examples = labels.labelled_examples(self.data, self._sample.n_rows // size)
+        if self.effort and wide.is_wide(self.data.n_counted, *self.template.means.shape):
+            return self._in_few_dimensions(examples, previous)
         if examples is not None:
             return self._with_labels(examples)
-        if not previous and (start := self._separated()):
-            return start
         em, best = self._clusters()
         if previous is not None:
-            sample = self.em.sample
-            d = self.data.n_features
-            old, _, terms, _ = sample.top_two(previous)
-            # A row far from every earlier component says little about which one it was.
-            trust = 1 / np.maximum(previous.log_peaks[old] - terms, 2 * d)
-            best = _renumbered(best, sample, old, trust)
+            best = _renumbered(best, self.em.sample, *_earlier_labels(self.em.sample, previous))
         return self._start(em, best.statistics, best.entropy)
 
     def single(self) -> Start:
@@ -113,39 +111,74 @@ class Search:
             sample, whole, self.template, self.scales, self.reg_covar, self.tick, self.choose_k
         )
 
-    def _separated(self) -> Start | None:
-        """The start for wide rows whose clusters are plain to see, if they are."""
-        template = self.template
+    def _in_few_dimensions(self, examples: LocalData | None, previous: Parameters | None) -> Start:
+        """The partition that a search with full covariances finds on principal components."""
         size = len(self.template.means)
-        default = self.method == "auto" and 0 < self.effort <= 1 and not self.choose_k
-        if not (default and size > 1 and template.is_plain):
-            return None
-        if (stats := separated_clusters(self.em, size, self.rng)) is None:
-            return None
-        # With no row in doubt, the M-step under the final prior is the final fit.
-        penalizer = Evidence(self.em).penalizer(stats, self.em.estimate(stats))
-        pooled = stats._replace(scatters=template.covariance_type.pool(stats.scatters))
-        start = m_step(pooled, penalizer, template)
-        if len(narrow.far_rows(self.data, self._sample, start)):
-            return None
-        return Start(start, penalizer.times(self._unit(self.em)), self._score(self.em, stats, 0.0))
+        if examples is None:
+            one = Parameters.standard(DIAG, 1, self.scales.centre, self.scales.widths)
+            em = self._em_on(
+                narrow.large_sample(self.data.unlabelled(), self._sample, one, self.rng)
+            )
+        else:
+            em = self._em_on(labels.with_unlabelled_rows(examples, self.data, self._sample.n_rows))
+        sample = em.sample
+        rows = em.starts.standardized(sample.rows)
+        points = wide.principal_components(rows, 1 if self.choose_k else size, self.rng)
+        data = sample.with_rows(points)
+        scales = Scales(data, size)
+        template = Parameters.standard(FULL, size, scales.centre, scales.widths)
+        template = template._replace(density=self.template.density.with_flat(()))
+        template = template.with_noise(self.template.noise and initial_noise(data, scales, FULL))
+        search = replace(
+            self, data=data, template=template, scales=scales, reg_covar=0, projected=True
+        )
+        winner = search.run()
+        fit = winner.parameters
+        size = len(fit.means)
+        found = kernels.score(points, fit, "predict")
+        if sample.labels is not None:
+            found = np.where(sample.labels < 0, found, sample.labels)
+        filled = sample.with_rows(np.where(np.isnan(sample.rows), self.scales.centre, sample.rows))
+        stats = wide.statistics(filled, found, size, em.template.covariance_type, em.n)
+        if previous is not None and examples is None:
+            old, trust = _earlier_labels(sample, previous)
+            weights = trust * sample.relative_weights() * (found >= 0)
+            order = match(old, found.clip(0), weights, size)
+            stats = stats.take(order)
+            found = np.argsort(order)[found]
+        penalizer = default_prior(em, stats, found)
+        start = em.final_m_step(stats, penalizer)
+        return Start(start, penalizer.times(self._unit(em)), winner.evidence)
 
     def _clusters(self) -> tuple[SampleEM, Candidate]:
         """The best candidate without regard to labels, and the sample that it stands on."""
-        em = self.em
         size = len(self.template.means)
-        fixed_k = FixedK(em, Evidence(em), self._methods, self.effort, self.rng)
-        evidence = Evidence(em, choosing_k=True) if self.choose_k else fixed_k.evidence
-        rivals = choose_k(fixed_k, evidence, size) if self.choose_k else [fixed_k.run(size)]
-        if len(rivals) > 1 and self._sample.n_rows < self.data.n_counted:  # more rows may decide
-            em = self._em_on(self.data.unlabelled().sample(4 * self._sample.n_rows, self.rng))
-            evidence = Evidence(em, choosing_k=True)
-            rivals = [em.run(em.e_step(each.parameters), _STEPS) for each in rivals]
-            rivals = [rivals[evidence.rank(rivals).argmax()]]
-        best = rivals[0]
-        if self.effort and size > 1 and self._sample.n_rows >= _MIN_RARE_ROWS:
-            return self._add_narrow(evidence, best) or (em, best)
-        return em, best
+        evidence = Evidence(self.em)
+        fixed_k = FixedK(self.em, evidence, self._methods, self.effort, self.rng)
+        if self.choose_k:
+            evidence, best = self._choose_k(fixed_k)
+        if self.projected and (size := best.n_components if self.choose_k else size) > 1:
+            plain = wide.from_kmeans(evidence, size, self.rng)
+            if not self.choose_k:  # k-means has taken the place of most starts
+                fewer = replace(fixed_k, methods=self._methods[::-2], effort=self.effort / 3)
+                best = fewer.run(size, plain)
+            best = wide.unless_overfitted(evidence, best, plain)
+        elif not self.choose_k:
+            best = fixed_k.run(size)
+        if self.effort and len(self.template.means) > 1 and self._sample.n_rows >= _MIN_RARE_ROWS:
+            return self._add_narrow(evidence, best) or (evidence.em, best)
+        return evidence.em, best
+
+    def _choose_k(self, fixed_k: FixedK) -> tuple[Evidence, Candidate]:
+        """The best candidate of any size, and the evidence that chose it."""
+        evidence = Evidence(self.em, choosing_k=True)
+        rivals = choose_k(fixed_k, evidence, len(self.template.means))
+        if len(rivals) == 1 or self._sample.n_rows == self.data.n_counted:
+            return evidence, rivals[0]
+        em = self._em_on(self.data.unlabelled().sample(4 * self._sample.n_rows, self.rng))
+        evidence = Evidence(em, choosing_k=True)
+        rivals = [em.run(em.e_step(each.parameters), _STEPS) for each in rivals]
+        return evidence, rivals[evidence.rank(rivals).argmax()]
 
     def _add_narrow(self, evidence: Evidence, best: Candidate) -> tuple[SampleEM, Candidate] | None:
         """The best candidate on a larger sample, if that hints at rare or tight clusters."""
@@ -191,7 +224,7 @@ class Search:
 
     def _start(self, em: SampleEM, stats: Statistics, entropy: float = 0.0) -> Start:
         estimate = em.estimate(stats)
-        penalizer = Evidence(em).penalizer(stats, estimate).times(self._unit(em))
+        penalizer = default_prior(em, stats, em.sample.top_two(estimate)[0]).times(self._unit(em))
         return Start(estimate, penalizer, self._score(em, stats, entropy))
 
     def _score(self, em: SampleEM, stats: Statistics, entropy: float) -> float:
@@ -230,6 +263,12 @@ def _least_merge_loss(evidence: Evidence, candidate: Candidate) -> tuple[Candida
     merged = em.run(merger.statistics, _STEPS // 2)
     before, after = evidence.rank([candidate, merged])
     return merged if after > before else candidate, (before - after) * em.n
+
+
+def _earlier_labels(sample: LocalData, previous: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's earlier component, and the trust in that. A row far from all says little."""
+    old, _, terms, _ = sample.top_two(previous)
+    return old, 1 / np.maximum(previous.log_peaks[old] - terms, 2 * sample.n_features)
 
 
 def _renumbered(

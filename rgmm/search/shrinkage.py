@@ -5,7 +5,7 @@ a volume v_j, a ridge R for rounded columns, and a strength ν in rows. A *volum
 which the shape is multiplied.
 """
 
-import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,15 +58,24 @@ class Shrinkage:
         self.floor = self._ridge(scales.floor)
         self.least_ridge = self._ridge(scales.rounding_variances)
         self._least_volume = self.least_ridge @ self._inverse_squares
-        self._spectrum = None
-        self.n_distinct = math.inf
-        self.block_size = covariance_type.block_size(inliers.shape[1])
-        if self.block_size > 1 and (spectrum := held_out_spectrum(inliers, scales)):
-            # With many rows for each column, the prior is too light for a wide target to harm.
-            lightness = min(2 * inliers.shape[1] * n_components / len(inliers), 1)
-            self.n_distinct = spectrum.n_rows
-            self._spectrum = spectrum._replace(power=lightness**2)
-            self.block_size = int((spectrum.variances > 0).sum()) or 1
+        self._inliers = inliers
+        self._n_components = n_components
+
+    @cached_property
+    def spectrum(self) -> Spectrum | None:
+        n, d = self._inliers.shape
+        if self.covariance_type.block_size(d) == 1:
+            return None
+        spectrum = held_out_spectrum(self._inliers, self._scales)
+        # With many rows for each column, the prior is too light for a wide target to harm.
+        return spectrum and spectrum._replace(power=min(2 * d * self._n_components / n, 1) ** 2)
+
+    @cached_property
+    def block_size(self) -> int:
+        """The number of independent columns that a covariance couples."""
+        if self.spectrum is None:
+            return self.covariance_type.block_size(self._inliers.shape[1])
+        return int((self.spectrum.variances > 0).sum()) or 1
 
     def rounding(self, stats: Statistics) -> np.ndarray:
         variances = rounding_variances(
@@ -108,7 +117,7 @@ class Shrinkage:
         d = stats.means.shape[1]
         share = d / (d + spare.sum())
         target = covariance_type.from_diagonal(variances)
-        if spectrum := spectrum or self._spectrum:  # so that no direction more than doubles
+        if spectrum := spectrum or self.spectrum:  # so that no direction more than doubles
             target = spectrum.narrowed(variances, 1 / share)
         shape += share * (target - shape)
         precisions = 1 / (variances + self.least_ridge)

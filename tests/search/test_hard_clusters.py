@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score, f1_score
 
 from rgmm import GaussianMixture
 from rgmm.search import search
-from tests.helpers import TYPES, with_holes
+from tests.helpers import with_holes
 
 SEEDS = range(3)
 
@@ -113,16 +113,6 @@ def test_a_dozen_wide_rows_of_one_gaussian_are_one_group(shape):
     draws = (np.random.default_rng(seed).normal(size=shape) for seed in range(5))
     sizes = [GaussianMixture("auto", random_state=0).fit(X).n_components_ for X in draws]
     assert sizes.count(1) >= 4
-
-
-@pytest.mark.parametrize("kind", TYPES)
-def test_separated_wide_clusters_need_no_further_search(kind, monkeypatch):
-    rng, groups = np.random.default_rng(0), np.arange(240) % 4
-    X = rng.normal(size=(240, 96)) + rng.normal(size=(4, 96))[groups]
-    monkeypatch.setattr(search.Search, "_clusters", None)
-    model = GaussianMixture(4, covariance_type=kind, random_state=0).fit(X)
-    assert model.converged_
-    assert adjusted_rand_score(groups, model.predict(X)) == 1
 
 
 def test_wide_groups_that_differ_only_in_shape_are_found():
