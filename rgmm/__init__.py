@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rgmm.prior import Prior
     from rgmm.problem import GMMProblem
     from rgmm.selection import select_n_components
+    from rgmm.structures import LowRank, Structure
 
 __version__ = "0.1.0"
 
@@ -24,8 +25,10 @@ __all__ = [
     "FiniteSum",
     "GMMProblem",
     "GaussianMixture",
+    "LowRank",
     "Mixture",
     "Prior",
+    "Structure",
     "StudentMixture",
     "WolfeLineSearcher",
     "active_kernel",
@@ -37,8 +40,10 @@ _HOMES = {
     "EM": "em",
     "GMMProblem": "problem",
     "GaussianMixture": "estimator",
+    "LowRank": "structures",
     "Mixture": "mixture",
     "Prior": "prior",
+    "Structure": "structures",
     "StudentMixture": "estimator",
     "active_kernel": "kernels",
     "select_n_components": "selection",

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,6 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rgmm.core.covariance_types import covariance_type_named
 from rgmm.core.frozen import Frozen, count_parameters
 from rgmm.core.parameters import Parameters
 from rgmm.data import Columns, Data, Table, TableLike, as_table, checked_data, column_names, is_dask
@@ -33,8 +33,12 @@ from rgmm.model.scoring import mean_log_density, score_table
 from rgmm.model.training import training_data
 from rgmm.prior import Prior
 from rgmm.problem import FitProblem
+from rgmm.search.conversion import converted
+from rgmm.search.search import Start
 from rgmm.streams.revision import unstacked
 from rgmm.streams.stream import Stream, migrated
+from rgmm.structures import CovarianceOption, covariance_type_of
+from rgmm.structures.base import Structured
 from rgmm.support.options import RandomState
 
 if TYPE_CHECKING:
@@ -42,6 +46,7 @@ if TYPE_CHECKING:
 
 _UNREAD = AttributeSnapshot({}, PRECISIONS_CHOLESKY)  # for a model that was assembled by hand
 _PICKLE_VERSION = 3
+_SAME_SCORE = 1e-11  # relative; such a change is round-off, and the rows are those of the last fit
 _ADDED_ARGUMENTS = {
     "max_components": 50, "missing": "raise", "frozen": None, "half_life": None, "progress": False,
     "noise": False,
@@ -55,7 +60,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         self,
         n_components: int | str = 1,
         *,
-        covariance_type: str = "full",
+        covariance_type: CovarianceOption = "full",
         noise: bool = False,
         tol: float = 1e-6,
         reg_covar: float | None = None,
@@ -165,11 +170,11 @@ class BaseMixture(DensityMixin, BaseEstimator):
         return Settings.checked(self, names, labelled=labels is not None)
 
     def _fitted(
-        self, settings: Settings, X: TableLike, fitter: Fitter
+        self, settings: Settings, X: TableLike, fitter: Fitter, starts: Iterable[Start] = ()
     ) -> tuple[dict[str, object], Fit, list[Warning]]:
         """The state after a fit to the rows of `X`, that fit, and what to warn of."""
         data = fitter.search.data
-        fit = fitter.run(self._previous(settings, data) if self._is_warm() else None)
+        fit = fitter.run(self._previous(settings, data) if self._is_warm() else None, starts)
         cautions = list(diagnose(settings, fit, data, fitter.scales))
         costs = fit.solution.costs
         stream = Stream.after(settings, data, fitter.scales, fit)
@@ -197,10 +202,16 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """
         started = self.__sklearn_is_fitted__()
         settings = self._settings(X, labels, continued=started)
+        if settings.covariance_type.structured:
+            raise ValueError(
+                f"partial_fit cannot learn covariance_type={self.covariance_type!r}: a stream's "
+                "steps would leave the structure. Use fit, which also reads Dask collections and "
+                "memory maps, or 'full', 'tied', 'diag' or 'spherical'."
+            )
         before = None
         if started:
             self._of_fitted_size(settings)
-            before = self._parameters()
+            before = self._in_fitted_type()
         data = self._training_data(
             settings, X, sample_weight, labels, continued=started, partial=True
         )
@@ -269,12 +280,21 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _previous(self, settings: Settings, data: Data) -> WarmStart:
         stream = self._remembered()
-        parameters = self._parameters()
+        parameters = self._in_fitted_type()
         penalizer = stream.kept_penalizer(settings, parameters)
-        same_size = stream.n_rows == data.n_counted
-        if not (same_size and stream.fingerprint == mean_log_density(parameters, data)):
+        score = mean_log_density(parameters, data) if stream.n_rows == data.n_counted else math.nan
+        if not math.isclose(score, stream.fingerprint or 0.0, rel_tol=_SAME_SCORE):
             penalizer = None
         return WarmStart(parameters, penalizer, stream.searched)
+
+    def _in_fitted_type(self) -> Parameters:
+        """The parameters as the solvers hold them, with a structure's point."""
+        parameters = self._parameters()
+        option, shape, point = vars(self).get("_structure", (None, None, None))
+        if (option, shape) == (self.covariance_type, parameters.means.shape):
+            parameters = parameters._replace(structure_point=point)
+        with numerics():
+            return converted(parameters, covariance_type_of(self.covariance_type))
 
     def _objective(
         self, X: TableLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
@@ -296,7 +316,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
     ) -> FitProblem:
         """The fit's own problem again. Its `start` is the fitted model."""
         objective = self._objective(X, sample_weight, labels)
-        parameters = self._parameters()
+        parameters = self._in_fitted_type()
         parameters = parameters._replace(
             density=parameters.density.with_flat(self._remembered().flat)
         )
@@ -313,11 +333,15 @@ class BaseMixture(DensityMixin, BaseEstimator):
         report: dict[str, object],
     ) -> dict[str, object]:
         """All attributes, to be set in one step after everything that can fail."""
-        fitted = arrays.fitted_attributes()
+        covariance_type = settings.covariance_type
+        same_type = covariance_type is settings.attribute_type
+        fitted = (arrays if same_type else arrays.as_full()).fitted_attributes()
         restore_frozen(fitted, settings)
-        state = {
-            name: value for name, value in vars(self).items() if name not in attributes.OPTIONAL
-        }
+        stale = attributes.OPTIONAL + attributes.OF_STRUCTURES
+        state = {name: value for name, value in vars(self).items() if name not in stale}
+        if isinstance(covariance_type, Structured) and (point := parameters.structure_point):
+            state |= covariance_type.attributes(point)
+            state["_structure"] = self.covariance_type, arrays.means.shape, point
         state |= {**fitted, **report, "n_features_in_": arrays.means.shape[1]}
         if settings.noise:
             state |= {"noise_weight_": arrays.noise_weight, "noise_bounds_": arrays.noise_bounds}
@@ -326,10 +350,10 @@ class BaseMixture(DensityMixin, BaseEstimator):
         if X is not None:
             state.pop("feature_names_in_", None)
             state.update(_named_attributes(X))
-        snapshot = AttributeSnapshot.of(state, COVARIANCES, settings.covariance_type.name)
-        if not settings.frozen:  # the attributes describe these parameters exactly
+        snapshot = AttributeSnapshot.of(state, COVARIANCES, str(self.covariance_type))
+        if same_type and not settings.frozen:  # the attributes describe these parameters exactly
             snapshot = snapshot._replace(parameters=parameters)
-        snapshot = snapshot.with_parameters(state, settings.covariance_type)
+        snapshot = snapshot.with_parameters(state)
         return {**state, "_snapshot": snapshot, "_stream": stream.to_dict()}
 
     def _parameters(self) -> Parameters:
@@ -338,7 +362,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         snapshot = own.get("_snapshot", _UNREAD).renewed(own)
-        snapshot = snapshot.with_parameters(own, covariance_type_named(self.covariance_type))
+        snapshot = snapshot.with_parameters(own)
         self._snapshot = snapshot  # replaced in one step, for threads
         assert snapshot.parameters is not None
         return snapshot.parameters
@@ -418,7 +442,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
     # scikit-learn does not publish the methods below, but libraries built on it call them.
 
     def _n_parameters(self) -> int:
-        parameters = self._parameters()
+        covariance_type = covariance_type_of(self.covariance_type)
+        parameters = self._parameters()._replace(covariance_type=covariance_type)
         frozen = Frozen.checked(self.frozen, parameters.covariance_type, len(parameters.means))
         learned = isinstance(getattr(self, "degrees_of_freedom", None), str)
         return count_parameters(parameters, frozen) + learned

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from rgmm.core.manifold import Point
 from rgmm.optimizers.base import IterativeOptimizer, Run, Step, check_start
+from rgmm.optimizers.spaces import choose_space
 
 
 class EM(IterativeOptimizer):
@@ -18,9 +17,10 @@ class EM(IterativeOptimizer):
         problem = run.problem
         if not hasattr(problem, "em_step"):
             raise ValueError("EM needs a GMMProblem, or its `em_step`. Use LBFGS instead.")
+        space = choose_space(run, 1, precondition=False, use_coordinates=True)
         while True:
             cost = run.cost(point)
-            gradient_norm = float(np.linalg.norm(run.gradient_coordinates(point)))
+            gradient_norm = space.norm(point, space.gradient(point))
             if run.cost_calls == 1:
                 check_start(cost, gradient_norm)
             yield Step(point, cost, gradient_norm)

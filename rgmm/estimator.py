@@ -5,6 +5,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.base_mixture import BaseMixture
 from rgmm.prior import Prior
+from rgmm.structures import CovarianceOption
 from rgmm.support.options import RandomState
 
 
@@ -13,7 +14,8 @@ class GaussianMixture(BaseMixture):
 
     Args:
         n_components: K, or "auto" to choose it.
-        covariance_type: "full", "tied", "diag" or "spherical".
+        covariance_type: "full", "tied", "diag" or "spherical"; one of mclust's 14 names, such as
+            "VVE"; a `LowRank`; or a `Structure`. All but the first four have (K, d, d) attributes.
         noise: Add a uniform component for stray rows, which `predict` labels -1.
         tol: The fit has converged once an iteration changes the cost per row by less.
         reg_covar: Added to the diagonal of each covariance. Off by default: the prior does its
@@ -47,6 +49,8 @@ class GaussianMixture(BaseMixture):
         n_components_: K.
         weights_, means_, covariances_, precisions_, precisions_cholesky_: As in scikit-learn.
         noise_weight_, noise_bounds_: With `noise`, its weight and the (2, d) corners of its box.
+        loadings_, unique_variances_: With `LowRank`, of the shapes (K, d, rank) and (K, d).
+        structure_point_: With a `Structure`, the fitted point of its manifold.
         lower_bound_: The mean log-likelihood of the returned model on the training rows.
         lower_bounds_: The objective after each iteration, shifted to end at `lower_bound_`.
         converged_, n_iter_, n_features_in_, feature_names_in_: As in scikit-learn.
@@ -72,7 +76,7 @@ class StudentMixture(BaseMixture):
         n_components: int | str = 1,
         *,
         degrees_of_freedom: float | str = "auto",
-        covariance_type: str = "full",
+        covariance_type: CovarianceOption = "full",
         noise: bool = False,
         tol: float = 1e-6,
         reg_covar: float | None = None,

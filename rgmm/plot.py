@@ -30,6 +30,8 @@ __all__ = ["convergence", "criterion", "density", "ellipses", "line_search"]
 _MAX_DRAWN_ROWS = 5000
 _MAX_COUNTED_ROWS = 1_000_000
 _NOISE_COLOUR = "0.6"
+_MARKERS = "os^vDPX"
+_MAX_INSIDE = 5  # entries of a legend; a longer one stands beside the axes
 
 
 def convergence(
@@ -188,26 +190,45 @@ def density(
 def criterion(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
     """The criterion of a `select_n_components` result against K, with the choice marked.
 
-    If the selection tried a list of covariance types, each has a line.
+    If the selection tried a list of covariance types, each has a line. With more than five, the
+    axis shows the gap from the best on a log scale.
     """
     table = selection.table
     model = selection.model
     sizes = table["n_components"]
     values = table[selection.criterion]
     swept = "covariance_type" in table
-    types = table["covariance_type"] if swept else np.full(len(sizes), model.covariance_type)
-    chosen = (sizes == model.n_components) & (types == model.covariance_type)
+    own = str(model.covariance_type)
+    types = table["covariance_type"] if swept else np.full(len(sizes), own)
+    chosen = (sizes == model.n_components) & (types == own)
     ax = _axes(ax)
-    for name in dict.fromkeys(types):
-        ax.plot(sizes[types == name], values[types == name], "o-", label=name if swept else None)
-    best = f"best: K = {model.n_components}" + (f", {model.covariance_type}" if swept else "")
-    ax.plot(sizes[chosen], values[chosen], "*", markersize=16, label=best)
+    names = list(dict.fromkeys(types))
+    for i, name in enumerate(names):  # colours and markers repeat at different lengths
+        style = {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4, "label": name * swept}
+        ax.plot(sizes[types == name], values[types == name], "-" if i < 10 else "--", **style)
+    best = f"best: K = {model.n_components}" + f", {own}" * swept
+    ax.plot(sizes[chosen], values[chosen], "*", markersize=16, color=_ink(ax), label=best)
     held_out = selection.criterion == "held-out"
     ylabel = "held-out log-likelihood" if held_out else selection.criterion.upper()
     ax.set(xlabel="number of components K", ylabel=ylabel)
     ax.locator_params("x", integer=True, min_n_ticks=1)
-    ax.legend()
+    if len(names) > _MAX_INSIDE:  # poor types would flatten the lines of those that compete
+        _scale_by_gap(ax, values, values[chosen][0], -0.01 if held_out else 10.0)
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False)
+    else:
+        ax.legend()
     return ax
+
+
+def _scale_by_gap(ax: "Axes", values: np.ndarray, best: float, unit: float) -> None:
+    """A vertical axis that is logarithmic in the gap from the best value, beyond one `unit`."""
+    functions = (
+        lambda value: np.arcsinh((value - best) / abs(unit)),
+        lambda position: best + abs(unit) * np.sinh(position),
+    )
+    ax.set_yscale("function", functions=functions)
+    gaps = unit * 10.0 ** np.arange(np.log10(np.nanmax((values - best) / unit) + 1))
+    ax.set_yticks([best, *(best + gaps)], [f"{best:.6g}", *(f"{gap:+,g}" for gap in gaps)])
 
 
 def line_search(

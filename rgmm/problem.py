@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgmm.core.covariance_types import covariance_type_named
 from rgmm.core.densities import density_with
 from rgmm.core.manifold import Point
 from rgmm.core.parameters import Parameters
@@ -25,7 +24,9 @@ from rgmm.model.objective import Objective
 from rgmm.model.solver_interface import SolverInterface
 from rgmm.model.training import training_data
 from rgmm.prior import Prior, check_prior, make_penalizer
+from rgmm.search.conversion import trial_point
 from rgmm.search.initial_point import initial_parameters
+from rgmm.structures import CovarianceOption, covariance_type_of
 from rgmm.support import html, options
 
 
@@ -34,14 +35,15 @@ class GMMProblem(SolverInterface):
 
     A point is `[matrices, logits]`. For the other covariance types it is
     `[means, covariances, logits]`. It describes the rows of `standardize(X)`, so go through
-    `to_mixture` and `to_point`; the cost is in the data's own units. All calls at one point share
-    one pass over the rows. A pickled problem is only for passing to another process.
+    `to_mixture` and `to_point`; the cost is in the data's own units. A structure has its own point,
+    in those units too, in place of the covariances. All calls at one point share one pass over the
+    rows. A pickled problem is only for passing to another process.
 
     Args:
         X: Rows of shape (n, d): an array, memory map, DataFrame or Dask collection. It is not
             copied, and must not change while the problem is in use.
         n_components: K.
-        covariance_type: "full", "tied", "diag" or "spherical".
+        covariance_type: As for `GaussianMixture`.
         degrees_of_freedom: A finite number makes every component Student's t.
         noise: Add a uniform component on the rows' bounding box. It takes one more logit.
         prior: "auto", "paper", `None` or a `Prior`.
@@ -62,7 +64,7 @@ class GMMProblem(SolverInterface):
         X: TableLike,
         n_components: int,
         *,
-        covariance_type: str = "full",
+        covariance_type: CovarianceOption = "full",
         degrees_of_freedom: float = math.inf,
         noise: bool = False,
         prior: str | Prior | None = "auto",
@@ -73,7 +75,7 @@ class GMMProblem(SolverInterface):
         backend: str = "analytic",
         n_jobs: int | None = None,
     ) -> None:
-        chosen_type = covariance_type_named(covariance_type)
+        chosen_type = covariance_type_of(covariance_type)
         density = density_with(degrees_of_freedom)
         size = options.check_count("n_components", n_components, maximum=options.MAX_SIZE)
         options.check_choice("backend", backend, ("analytic", "autograd"))
@@ -86,12 +88,13 @@ class GMMProblem(SolverInterface):
         data = training_data(table, columns, chosen_type, size, n_jobs, sample_weight)
         self._scales = scales = Scales(data, size)
         origin = Parameters.standard(chosen_type, size, scales.centre, scales.widths)
-        origin = origin._replace(density=density)
+        origin = origin._replace(density=density, structure_point=trial_point(origin, scales))
         if options.check_flag("noise", noise):
             origin = origin.with_noise(initial_noise(data, scales, chosen_type))
         penalizer = make_penalizer(prior, chosen_type, size, data, scales, ridge=ridge)
         data.context.rows_read = 0
         super().__init__(Objective(data, penalizer, data.total), origin, penalty, backend)
+        self.covariance_type = str(covariance_type)
 
     def to_mixture(self, point: Point) -> Mixture:
         self.manifold.check_point(point)
@@ -101,7 +104,8 @@ class GMMProblem(SolverInterface):
     def to_point(self, mixture: Mixture) -> list[np.ndarray]:
         """The point with this mixture's weights, means and covariances.
 
-        The density and the box of any noise component stay the problem's own.
+        The density and the box of any noise component stay the problem's own. A structure takes
+        the nearest covariances that it allows.
         """
         if not isinstance(mixture, Mixture):
             raise ValueError(f"to_point takes an rgmm.Mixture, not {type(mixture).__name__}.")
@@ -114,7 +118,10 @@ class GMMProblem(SolverInterface):
         known = mixture.feature_names
         if names and known and names != known and sorted(names) == sorted(known):
             mixture = mixture.marginal(names)
-        parameters = parameters_of(mixture, self._origin.covariance_type)
+        covariance_type = self._origin.covariance_type
+        parameters = parameters_of(mixture, covariance_type)._replace(
+            covariance_type=covariance_type
+        )
         noise = self._origin.noise
         if parameters.noise and not noise:
             raise ValueError("The mixture has a noise component. Pose the problem with noise=True.")

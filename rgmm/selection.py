@@ -4,6 +4,7 @@ import itertools
 import math
 import reprlib
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from rgmm.core.covariance_types import covariance_type_named
 from rgmm.core.frozen import count_parameters
 from rgmm.data import Columns, Data, TableLike, as_table, checked_data, column_names
 from rgmm.data.columns import allows_missing
@@ -25,6 +25,8 @@ from rgmm.kernels import warn_if_uncompiled
 from rgmm.mixture import parameters_of
 from rgmm.model.scoring import criteria, mean_log_density
 from rgmm.model.training import check_model_size, check_row_count
+from rgmm.search.search import Start
+from rgmm.structures import MCLUST_NAMES, CovarianceOption, covariance_type_of
 from rgmm.support import html
 from rgmm.support.options import (
     MAX_SIZE,
@@ -86,7 +88,10 @@ class _Outcome(NamedTuple):
 class _Candidate(GaussianMixture):
     """An estimator that is fitted to rows which the sweep has checked once."""
 
-    def judge(self, X: TableLike, data: Data, watch: Callable[[str], None]) -> _Outcome:
+    def judge(
+        self, X: TableLike, data: Data, watch: Callable[[str], None], starts: list[Start] | None
+    ) -> _Outcome:
+        """The fit and its row. Candidates may share a list of `starts`, which the first fills."""
         settings = self._settings(X, None, continued=False)
         size = settings.n_components
         check_model_size(
@@ -96,8 +101,10 @@ class _Candidate(GaussianMixture):
         model = GaussianMixture()
         with numerics(), Progress(settings, watch) as progress:
             fitter = Fitter(settings, data, progress)
+            if starts == [] and not settings.initial:
+                starts += fitter.starts()
             try:
-                model.__dict__, fit, cautions = self._fitted(settings, X, fitter)
+                model.__dict__, fit, cautions = self._fitted(settings, X, fitter, starts or ())
             except CollapseError:
                 row: dict[str, Any] = dict.fromkeys(("log_likelihood", *CRITERIA[:3]), math.nan)
                 return _Outcome(None, row | {"converged": False, "collapsed": True}, [])
@@ -115,7 +122,7 @@ def select_n_components(
     candidates: Iterable[int],
     *,
     criterion: str = "bic",
-    covariance_type: str | Iterable[str] = "full",
+    covariance_type: CovarianceOption | Iterable[CovarianceOption] = "full",
     sample_weight: ArrayLike | None = None,
     held_out_fraction: float | None = None,
     random_state: RandomState = None,
@@ -127,7 +134,8 @@ def select_n_components(
     Args:
         criterion: "bic", "aic" or "icl", where lower is better, or "held-out": the mean
             log-likelihood of rows left out of a second fit. The returned model has seen all rows.
-        covariance_type: One type, or a list of types to try with each K.
+        covariance_type: One type, a list of types to try with each K, or "all" for mclust's 14.
+            Those share one search for each K.
         held_out_fraction: The share of rows left out; 0.2 by default.
         progress: Show a bar that counts the models, and the steps of the present one.
     """
@@ -143,9 +151,11 @@ def select_n_components(
     sizes = sorted(
         {check_count("each of the candidates", size, maximum=MAX_SIZE) for size in sizes}
     )
-    several = isinstance(covariance_type, Iterable) and not isinstance(covariance_type, str)
-    names = list(covariance_type) if several else [covariance_type]
-    covariance_types = list(dict.fromkeys(map(covariance_type_named, names)))
+    share_starts = isinstance(covariance_type, str) and covariance_type == "all"
+    given: Any = MCLUST_NAMES if share_starts else covariance_type
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if several else [given]
+    covariance_types = list(map(covariance_type_of, names))
     if not covariance_types:
         raise ValueError("covariance_type is an empty list. Name at least one type.")
     if criterion != "held-out" and held_out_fraction is not None:
@@ -162,7 +172,8 @@ def select_n_components(
         fraction = 0.2 if held_out_fraction is None else held_out_fraction
         training, testing = _split(data, fraction, random_state)
 
-    plan = [(covariance_type.name, size) for covariance_type in covariance_types for size in sizes]
+    plan = [(name, size) for name in dict.fromkeys(names) for size in sizes]
+    starts: dict[tuple[int, Data], list[Start]] = defaultdict(list)  # "VVV" comes first
     rows: list[dict[str, object]] = []
     best = None
     hidden = not check_flag("progress", progress)
@@ -170,11 +181,12 @@ def select_n_components(
         for name, size in reversed(plan):  # the largest is the first to be refused
             candidate = _Candidate(size, covariance_type=name, random_state=random_state, **options)
             watch = partial(_show_step, bar, f"K={size} {name}", itertools.count(1))
-            outcome = candidate.judge(X, data, watch)
-            row: dict[str, Any] = {"covariance_type": name} if several else {}
+            outcome = candidate.judge(X, data, watch, starts[size, data] if share_starts else None)
+            row: dict[str, Any] = {"covariance_type": str(name)} if several else {}
             row |= {"n_components": size, **outcome.row}
             if criterion == "held-out":
-                model = outcome.model and candidate.judge(X, training, watch).model
+                shared = starts[size, training] if share_starts else None
+                model = outcome.model and candidate.judge(X, training, watch, shared).model
                 row["held-out"] = (
                     mean_log_density(parameters_of(model.mixture_), testing) if model else math.nan
                 )

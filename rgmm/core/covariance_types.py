@@ -1,8 +1,12 @@
-"""The four covariance types. Nothing outside this file branches on their names.
+"""The four plain covariance types. Nothing outside this file branches on their names.
 
 A type holds its covariances as a *stack*: of shape (K, d, d) for "full", (1, d, d) for "tied", and
 (K, d) for "diag" and "spherical". It inherits the operations on such stacks from `matrices`.
+The types in `rgmm.structures` constrain full stacks further.
 """
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +22,14 @@ _STACKS_SEARCHED = 24  # the search gives each of up to 2 K components a covaria
 class CovarianceType(Matrices):
     """Unrestricted covariances. Each subclass changes only what it restricts."""
 
-    name: str
+    name: str  # scikit-learn's, for the shape of the covariances
+    structured = False  # whether they are a function of a point on a manifold of their own
+    closed_form = True  # whether its M-step has one
     augmented = False  # whether a mean and a covariance merge into the paper's matrix S
     shares_shape = False  # whether all components have one covariance, up to a factor
     shared = False  # whether they have exactly one
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> str | tuple:
         return covariance_type_named, (self.name,)
 
     @property
@@ -58,6 +64,20 @@ class CovarianceType(Matrices):
     def restrict(self, scatters: np.ndarray) -> np.ndarray:
         """The nearest allowed matrices: those with the same likelihood under this type."""
         return scatters
+
+    def constrain(
+        self, targets: np.ndarray, counts: np.ndarray, point: Sequence[np.ndarray] | None
+    ) -> tuple[np.ndarray, Sequence[np.ndarray] | None]:
+        """A structure's M-step from its `point`: covariances nearer the targets, and theirs."""
+        return targets, None
+
+    def allowed(self, parameters: Any) -> Any:
+        """The nearest `Parameters` that have a structure's covariances."""
+        return parameters
+
+    def n_parameters(self, n_components: int, d: int) -> int:
+        """The number of free parameters in all covariances."""
+        return self.n_covariances(n_components) * self.covariance_size(d)
 
     def covariance_size(self, d: int) -> int:
         """The number of free parameters in one covariance."""
@@ -149,10 +169,9 @@ class Spherical(DiagonalMatrices, CovarianceType):
 
 FULL = Full()
 DIAG = Diag()
-_TYPES = {
-    covariance_type.name: covariance_type for covariance_type in (FULL, Tied(), DIAG, Spherical())
-}
+SPHERICAL = Spherical()
+PLAIN_TYPES = {each.name: each for each in (FULL, Tied(), DIAG, SPHERICAL)}
 
 
 def covariance_type_named(name: object) -> CovarianceType:
-    return _TYPES[check_choice("covariance_type", name, _TYPES)]
+    return PLAIN_TYPES[check_choice("covariance_type", name, PLAIN_TYPES)]

@@ -66,8 +66,8 @@ def count_parameters(parameters: Parameters, frozen: Frozen | None) -> int:
     return (
         max(len(parameters.all_log_weights) - weights - 1, 0)
         + (n_components - means) * d
-        + (covariance_type.n_covariances(n_components) - covariances)
-        * covariance_type.covariance_size(d)
+        + covariance_type.n_parameters(n_components, d)
+        - covariances * covariance_type.covariance_size(d)
     )
 
 

@@ -59,10 +59,11 @@ def _estimate(
             stats.scaled_counts[:, None] * gaps, gaps
         )
     covariances = covariance_type.restrict(scatters) / covariance_type.each(matrix_counts)
+    covariances, point = covariance_type.constrain(covariances, matrix_counts, old.structure_point)
     factors, whiteners = covariance_type.factorize(covariance_type.add_round_off(covariances))
     if frozen:
         held = covariance_type.each(frozen.covariances)
         factors = np.where(held, old.factors, factors)
         whiteners = np.where(held, old.whiteners, whiteners)
         weight_counts = frozen.hold_weights(weight_counts, old)
-    return old.moved_to(log_proportions(weight_counts), means, factors, whiteners)
+    return old.moved_to(log_proportions(weight_counts), means, factors, whiteners, point)

@@ -6,7 +6,7 @@ A *whitened* tangent vector is the same list with the matrices' part whitened.
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -25,17 +25,25 @@ _REMEDY = "Make a point with problem.initial_point() or problem.to_point(mixture
 _Tangent = type(Product([Euclidean(1)]).zero_vector([np.zeros(1)]))
 
 
-class MixtureManifold(Product):
-    """A `Product` of Euclidean factors and, second from the end, one of positive matrices."""
+class CheckedProduct(Product):
+    """A `Product` that knows the `shapes` of its arrays, and names the fault in a wrong point."""
 
-    def __init__(self, factors: list[Manifold]) -> None:
+    def __init__(self, factors: list[Manifold], shapes: list[tuple[int, ...]]) -> None:
         super().__init__(factors)
-        self.matrices: AffineInvariant = factors[-2]
-        self.shapes = [
-            f.shape if f is self.matrices else f.zero_vector(None).shape for f in factors
-        ]
-        ends = accumulate(map(math.prod, self.shapes), initial=0)
+        self.shapes = shapes
+        ends = accumulate(map(math.prod, shapes), initial=0)
         self._spans = [slice(*span) for span in pairwise(ends)]
+
+    def flatten(self, parts: Point) -> Coordinates:
+        return np.concatenate(parts, axis=None)
+
+    def unflatten(self, array: Coordinates) -> Point:
+        return [array[at].reshape(to) for at, to in zip(self._spans, self.shapes, strict=True)]
+
+    def embedding(self, point: Point, tangent_vector: Point) -> Point:
+        """Product's leaves the parts as they are, which is wrong for a group of rotations."""
+        parts = zip(self.manifolds, point, tangent_vector, strict=True)
+        return self.tangent([factor.embedding(at, part) for factor, at, part in parts])
 
     def tangent(self, parts: Point) -> TangentVector:
         """These parts with the arithmetic of pymanopt's tangent vectors."""
@@ -59,6 +67,15 @@ class MixtureManifold(Product):
             if part.dtype.kind not in "iuf":
                 raise ValueError(f"A {name} holds real numbers; got {part.dtype}. {_REMEDY}")
 
+
+class MixtureManifold(CheckedProduct):
+    """A `Product` of Euclidean factors and, second from the end, one of positive matrices."""
+
+    def __init__(self, factors: list[Manifold]) -> None:
+        self.matrices: AffineInvariant = factors[-2]
+        shapes = [f.shape if f is self.matrices else f.zero_vector(None).shape for f in factors]
+        super().__init__(factors, shapes)
+
     def check_point(self, point: Point) -> None:
         self.check_shapes(point)
         if not all(np.isfinite(part).all() for part in point):
@@ -81,12 +98,6 @@ class MixtureManifold(Product):
     def unwhiten(self, point: Point, whitened: Point) -> TangentVector:
         *means, matrices, logits = whitened
         return self.tangent([*means, self.matrices.unwhiten(point[-2], matrices), logits])
-
-    def flatten(self, parts: Point) -> Coordinates:
-        return np.concatenate(parts, axis=None)
-
-    def unflatten(self, array: Coordinates) -> Point:
-        return [array[at].reshape(to) for at, to in zip(self._spans, self.shapes, strict=True)]
 
     def to_coordinates(self, point: Point, tangent_vector: Point) -> Coordinates:
         return self.flatten(self.whiten(point, tangent_vector))
@@ -118,6 +129,20 @@ class MixtureManifold(Product):
 def _retract(retraction: Callable, point: Point, vector: Point) -> Point:
     *means, _, logits = map(np.add, point, vector)
     return [*means, retraction(point[-2], vector[-2]), logits]
+
+
+def arrays_of(point: Point) -> list[np.ndarray]:
+    """A point's arrays. On some manifolds, a part is a tuple of several."""
+    if not isinstance(point, list | tuple):
+        return [point]  # type: ignore[list-item]
+    return [array for part in point for array in arrays_of(part)]
+
+
+def grouped(arrays: Point, manifold: Manifold) -> list:
+    """The inverse of `arrays_of`: a part for each of the manifold's factors."""
+    rest = iter(arrays)
+    sizes = np.atleast_1d(manifold.point_layout)
+    return [next(rest) if size == 1 else tuple(islice(rest, size)) for size in sizes]
 
 
 class _Geodesic:

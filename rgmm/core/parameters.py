@@ -1,6 +1,7 @@
 """A mixture's parameters, in the factored form that all computations use."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class Parameters(NamedTuple):
     whiteners: np.ndarray  # C⁻¹
     density: Density = GAUSSIAN
     noise: Noise | None = None
+    structure_point: Sequence[np.ndarray] | None = None  # which gives a structure's covariances
 
     @classmethod
     def of(
@@ -108,6 +110,7 @@ class Parameters(NamedTuple):
         means: np.ndarray,
         factors: np.ndarray,
         whiteners: np.ndarray,
+        point: Sequence[np.ndarray] | None = None,
     ) -> "Parameters":
         """Other values, with the same covariance type, density and box of noise."""
         log_weights = all_log_weights
@@ -116,11 +119,12 @@ class Parameters(NamedTuple):
             noise = Noise(log_weights[-1], noise.low, noise.high)
             log_weights = log_weights[:-1]
         return Parameters(
-            self.covariance_type, log_weights, means, factors, whiteners, self.density, noise
+            self.covariance_type, log_weights, means, factors, whiteners, self.density, noise, point
         )
 
     def with_log_weights(self, all_log_weights: np.ndarray) -> "Parameters":
-        return self.moved_to(all_log_weights, self.means, self.factors, self.whiteners)
+        point = self.structure_point
+        return self.moved_to(all_log_weights, self.means, self.factors, self.whiteners, point)
 
     def with_weights(self, all_weights: np.ndarray) -> "Parameters":
         """The same with weights in these proportions, the last for the noise if there is any."""
@@ -158,6 +162,7 @@ class Parameters(NamedTuple):
             means=self.means[which],
             factors=self.factors[own],
             whiteners=self.whiteners[own],
+            structure_point=None,
         )
 
     def as_type(self, covariance_type: CovarianceType) -> "Parameters":
@@ -167,6 +172,7 @@ class Parameters(NamedTuple):
             covariance_type=covariance_type,
             factors=self.factors[kept],
             whiteners=self.whiteners[kept],
+            structure_point=None,
         )
 
 

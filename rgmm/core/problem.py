@@ -38,7 +38,7 @@ import pymanopt
 
 from rgmm.core.curvature import hessian_product
 from rgmm.core.densities import Numbers
-from rgmm.core.manifold import Point
+from rgmm.core.manifold import Point, arrays_of
 from rgmm.core.parameters import Parameters
 from rgmm.core.parametrizations import Gradient, Parametrization
 from rgmm.core.terms import Moments, Term
@@ -141,4 +141,4 @@ class MixtureProblem(pymanopt.Problem):
 
 def key_of(point: Point) -> list[bytes]:
     """Points are known by their values, since users edit them in place."""
-    return [part.tobytes() for part in point]
+    return [part.tobytes() for part in arrays_of(point)]

@@ -10,10 +10,12 @@ from rgmm.core.covariance_types import CovarianceType
 from rgmm.core.densities import density_with
 from rgmm.core.parameters import Parameters
 from rgmm.model import checks
+from rgmm.structures import attribute_type_of
 
 COVARIANCES = "covariances_"
 PRECISIONS_CHOLESKY = "precisions_cholesky_"
 OPTIONAL = "noise_weight_", "noise_bounds_", "degrees_of_freedom_"
+OF_STRUCTURES = "structure_point_", "loadings_", "unique_variances_", "_structure"
 _WATCHED = "weights_", "means_", COVARIANCES, PRECISIONS_CHOLESKY, *OPTIONAL
 
 
@@ -46,20 +48,20 @@ class AttributeSnapshot(NamedTuple):
             now, (edited or [self.source] * (self.source in now) or present or [COVARIANCES])[0]
         )
 
-    def with_parameters(
-        self, attributes: Mapping[str, object], covariance_type: CovarianceType
-    ) -> "AttributeSnapshot":
+    def with_parameters(self, attributes: Mapping[str, object]) -> "AttributeSnapshot":
+        option = attributes["covariance_type"]
+        covariance_type = attribute_type_of(option)
         # "tied" and "diag" have one shape when K = d. A wrong shape is the plainer error.
-        if self.type_name not in (None, covariance_type.name):
+        if self.type_name not in (None, str(option)):
             _parameters(attributes, self.source, covariance_type)
             raise ValueError(
-                f"covariance_type is {covariance_type.name!r}, but the model was fitted as "
+                f"covariance_type is {str(option)!r}, but the model was fitted as "
                 f"{self.type_name!r}. Set it back, or fit anew."
             )
         if self.parameters:
             return self
         parameters = _parameters(attributes, self.source, covariance_type)
-        return self._replace(type_name=covariance_type.name, parameters=parameters)
+        return self._replace(type_name=str(option), parameters=parameters)
 
 
 def _snapshot(attributes: Mapping[str, object]) -> dict[str, object]:

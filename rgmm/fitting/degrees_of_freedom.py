@@ -28,7 +28,9 @@ def solve_with_degrees_of_freedom(
 
     The first ν is chosen on `few` rows, and the later ones on `many`.
     """
-    rescale = not objective.frozen
+    wider = start.with_density(start.density, 1.1)  # which a declared structure may not allow
+    allowed = np.allclose(start.covariance_type.allowed(wider).variances, wider.variances, 1e-3, 0)
+    rescale = allowed and not objective.frozen
     solution = solve(objective, with_best_degrees_of_freedom(start, few, rescale=rescale), options)
     for _ in range(_ROUNDS):
         if not solution.converged:

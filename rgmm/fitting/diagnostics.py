@@ -12,6 +12,7 @@ from rgmm.data.scales import Scales
 from rgmm.fitting.fit import Fit
 from rgmm.fitting.settings import Settings
 from rgmm.model.noise import initial_noise
+from rgmm.structures.low_rank import FLOOR, FactorAnalyzers
 
 _MAX_STRAYS = 0.2  # of the rows
 _FLAT = 1.5  # a variance below this many times the rounding variance is that of one value
@@ -34,6 +35,7 @@ def diagnose(settings: Settings, fit: Fit, data: Data, scales: Scales) -> Iterat
     yield from _about_bound(settings, parameters)
     yield from map(UserWarning, _about_groups(parameters, data, scales, settings))
     yield from _about_repeated_values(parameters, data, scales)
+    yield from _about_unique_variances(parameters, data)
 
 
 def diagnose_start(settings: Settings, parameters: Parameters, data: Data) -> Iterator[Warning]:
@@ -48,6 +50,18 @@ def _about_bound(settings: Settings, parameters: Parameters) -> Iterator[Warning
         yield UserWarning(
             f"n_components='auto' reached max_components={settings.n_components}, so there may be "
             "more groups. Raise max_components."
+        )
+
+
+def _about_unique_variances(parameters: Parameters, data: Data) -> Iterator[Warning]:
+    structure = parameters.covariance_type
+    if isinstance(structure, FactorAnalyzers) and (floored := structure.at_floor(parameters)).any():
+        named = np.argwhere(floored)[:_MAX_NAMED]
+        places = (f"{data.context.columns.describe(i)} in component {j}" for j, i in named)
+        yield UserWarning(
+            f"{floored.sum()} unique variance(s) fell to zero, and are held at {FLOOR:g} "
+            f"of the column's variance: {', '.join(places)}. The factors explain such a column "
+            "wholly (a Heywood case). Lower the rank, or drop a column that others determine."
         )
 
 

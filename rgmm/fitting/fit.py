@@ -1,7 +1,7 @@
 """From checked settings and rows to a fitted mixture."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,11 +28,13 @@ from rgmm.model.objective import Objective
 from rgmm.model.scoring import mean_log_density
 from rgmm.model.training import has_few_rows
 from rgmm.prior import make_penalizer
+from rgmm.search.conversion import converted, converted_prior, trial_point
 from rgmm.search.labels import shares_differ
 from rgmm.search.rounding import floored, guarded
 from rgmm.search.sample_em import flat_columns
 from rgmm.search.search import Search, Start
 from rgmm.search.starts import sample_size
+from rgmm.structures.base import Structured
 from rgmm.support.options import RandomState, make_generator
 
 _SAME_EVIDENCE = 0.01  # in nats per row: a search ends before its winner has converged
@@ -95,15 +97,19 @@ class Fitter:
         size = min(settings.n_components, data.n_counted if settings.choose_k else math.inf)
         self._rng = estimator_generator(settings.random_state)
         self.scales = Scales(data, int(size), allow_empty=partial)
-        template = Parameters.standard(
-            settings.covariance_type, int(size), self.scales.centre, self.scales.widths
-        )
+        covariance_type = flat_type = settings.covariance_type
+        sizes = int(size), self.scales.centre, self.scales.widths
+        if isinstance(covariance_type, Structured):
+            trial_point(Parameters.standard(covariance_type, *sizes), self.scales)
+            flat_type = covariance_type.flat_type
+            covariance_type = covariance_type.searched_type
+        template = Parameters.standard(covariance_type, *sizes)
         if settings.noise:
-            initial = initial_noise(data, self.scales, settings.covariance_type)
+            initial = initial_noise(data, self.scales, covariance_type)
             noise = noise._replace(log_weight=initial.log_weight) if noise else initial
         density = settings.density
         if density != GAUSSIAN:
-            density = density.with_flat(flat_columns(settings.covariance_type, self.scales))
+            density = density.with_flat(flat_columns(flat_type, self.scales))
         self.search = Search(
             data=data,
             template=template._replace(density=density).with_noise(noise),
@@ -117,28 +123,34 @@ class Fitter:
             repeated=settings.n_init > 1,
         )
 
-    def run(self, previous: WarmStart | None = None) -> Fit:
-        """Find starts, state the objective for each, run the solver, and keep the best fit."""
+    def run(self, previous: WarmStart | None = None, starts: Iterable[Start] = ()) -> Fit:
+        """Find starts unless there are some, run the solver from each, and keep the best fit."""
         best = None
-        for number, start in enumerate(self._starts(previous)):
+        for number, start in enumerate(starts or self.starts(previous)):
             self._progress.say(f"Initialization {number}")
-            fit = self._solve(self._objective(start), start)
+            fit = self._solve(start)
             if fit and (best is None or _is_better(fit, best)):
                 best = fit
         return best or self._after_collapse(previous)
 
-    def _objective(self, start: Start) -> Objective:
-        """The rows with the prior: the search's own by default, and otherwise the user's."""
+    def _posed(self, start: Start) -> tuple[Objective, Start]:
+        """The rows with the prior, the search's by default; and the start in the fitted type."""
+        covariance_type = self._settings.covariance_type
+        parameters = start.parameters
         searched = start.penalizer if self._settings.automatic_prior else None
-        penalizer = searched or self.penalizer(len(start.parameters.means))
-        return Objective(self._data, penalizer, self._data.total, self._settings.frozen)
+        if searched and parameters.covariance_type is not covariance_type:
+            searched = converted_prior(searched, parameters, covariance_type)
+        penalizer = searched or self.penalizer(len(parameters.means))
+        density = parameters.density.with_flat(self.search.template.density.flat)
+        parameters = converted(parameters._replace(density=density), covariance_type)
+        objective = Objective(self._data, penalizer, self._data.total, self._settings.frozen)
+        return objective, Start(parameters, searched, start.evidence)
 
-    def _solve(self, objective: Objective, start: Start) -> Fit | None:
+    def _solve(self, start: Start) -> Fit | None:
         """The fit from one start, or `None` if a component collapses."""
+        objective, start = self._posed(start)
         searched = objective.penalizer is start.penalizer
         bounded = objective.penalizer.bounds_covariances
-        density = start.parameters.density.with_flat(self.search.template.density.flat)
-        start = start._replace(parameters=start.parameters._replace(density=density))
         try:
             solution = self._run_solver(objective, start.parameters)
             settings = self._settings
@@ -210,8 +222,7 @@ class Fitter:
     def _after_collapse(self, previous: WarmStart | None) -> Fit:
         """Without a prior, the search's best start may collapse where a random one does not."""
         for _ in range(0 if previous or self._settings.initial else _RETRIES):
-            start = replace(self.search, effort=0).run()
-            if fit := self._solve(self._objective(start), start):
+            if fit := self._solve(replace(self.search, effort=0).run()):
                 return fit
         raise CollapseError
 
@@ -221,7 +232,8 @@ class Fitter:
         arguments = settings.prior, settings.covariance_type, n_components, self._data, self.scales
         return make_penalizer(*arguments, reg_covar=settings.reg_covar)
 
-    def _starts(self, previous: WarmStart | None) -> Iterator[Start]:
+    def starts(self, previous: WarmStart | None = None) -> Iterator[Start]:
+        """The earlier fit, the user's start, or what `n_init` searches find."""
         settings = self._settings
         data = self._data
         search = self.search
@@ -237,7 +249,7 @@ class Fitter:
                 sample_size(settings.covariance_type, *start.means.shape), self._rng
             )
             if settings.frozen or not given.is_stale(start, sample):
-                yield search.adopt(start) if previous.searched else Start(start)
+                yield self.adopted(start) if previous.searched else Start(start)
                 return
         from_user = settings.initial and not previous
         searching = settings.max_iter or settings.choose_k or data.labels is not None
@@ -248,6 +260,13 @@ class Fitter:
             else:
                 earlier = previous.parameters if previous else None
                 yield self.searched_start(earlier) if searching else search.single()
+
+    def adopted(self, parameters: Parameters) -> Start:
+        """These parameters, with the prior that the search would give them."""
+        start = self.search.adopt(converted(parameters, self.search.template.covariance_type))
+        assert start.penalizer
+        penalizer = converted_prior(start.penalizer, start.parameters, parameters.covariance_type)
+        return Start(parameters, penalizer, start.evidence)
 
     def searched_start(self, earlier: Parameters | None) -> Start:
         """The search's start. With noise or Student's t, that of a plain mixture is tried too.

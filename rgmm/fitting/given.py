@@ -11,6 +11,7 @@ from rgmm.data import Data, LocalData
 from rgmm.fitting.settings import Settings
 from rgmm.model import checks
 from rgmm.model.noise import widened
+from rgmm.search.conversion import converted
 from rgmm.search.labels import labelled_examples
 from rgmm.search.matching import match
 from rgmm.search.search import Search
@@ -41,7 +42,7 @@ def given_starts(settings: Settings, search: Search) -> Iterator[Parameters]:
 def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None]:
     """The checked weights (with that of any noise), means and factors; `None` if not given."""
     weights, means, precisions = settings.initial
-    covariance_type = settings.covariance_type
+    covariance_type = settings.attribute_type
     sizes = like.means.shape
     parts: list[np.ndarray | None] = [None] * 3
     if weights is not None:
@@ -62,7 +63,11 @@ def _given_parts(settings: Settings, like: Parameters) -> list[np.ndarray | None
         parts[1] = checks.check_parameter("means_init", means, sizes)
     if precisions is not None:
         stack = checks.check_matrices("precisions_init", precisions, covariance_type, sizes)[0]
-        parts[2] = checks.factors_of_inverses(covariance_type, stack)
+        parts[2] = factors = checks.factors_of_inverses(covariance_type, stack)
+        if covariance_type.name != like.covariance_type.name:
+            shares = like.weights if weights is None else typed
+            full = Parameters.of(covariance_type, shares, like.means, factors)
+            parts[2] = converted(full, like.covariance_type).factors
     return parts
 
 
@@ -73,7 +78,7 @@ def _clusters(settings: Settings, search: Search) -> Parameters:
     if not settings.frozen:
         return search.single().parameters
     found = search.run().parameters
-    covariance_type = settings.covariance_type
+    covariance_type = found.covariance_type
     weights, _, factors = _given_parts(settings, found)
     if factors is not None and np.ptp(wanted := covariance_type.log_determinant(factors)) > 0:
         sizes = covariance_type.log_determinant(found.factors)
@@ -110,7 +115,7 @@ def continued(old: Parameters, settings: Settings, noise: Noise | None) -> Param
 
 def restore_frozen(arrays: dict[str, np.ndarray], settings: Settings) -> None:
     """Take the round-off out of the frozen parameters among the fitted arrays."""
-    covariance_type = settings.covariance_type
+    covariance_type = settings.attribute_type
     initial = settings.initial
     sizes = arrays["means_"].shape
     if not (frozen := settings.frozen):
@@ -118,7 +123,7 @@ def restore_frozen(arrays: dict[str, np.ndarray], settings: Settings) -> None:
     for name in "weights", "means":
         if (mask := getattr(frozen, name)).any():
             arrays[f"{name}_"][mask] = checks.check_parameter(name, getattr(initial, name))[mask]
-    if frozen.covariances.any():
+    if frozen.covariances.any() and covariance_type is settings.covariance_type:
         precisions = checks.check_stack(
             "precisions_init", initial.precisions, covariance_type, sizes
         )

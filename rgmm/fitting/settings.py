@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
-from rgmm.core.covariance_types import CovarianceType, covariance_type_named
+from rgmm.core.covariance_types import CovarianceType
 from rgmm.core.densities import Density, density_with
 from rgmm.core.frozen import Frozen
 from rgmm.data.columns import allows_missing
@@ -16,6 +16,7 @@ from rgmm.model.naming import Names, aligned
 from rgmm.prior import Prior, check_prior
 from rgmm.search.sample_em import HEAVY_TAILED
 from rgmm.search.starts import SKLEARN_METHODS
+from rgmm.structures import Structure, attribute_type_of, covariance_type_of
 from rgmm.support.options import (
     MAX_REPEATS,
     MAX_SIZE,
@@ -46,6 +47,7 @@ class Settings:
     n_components: int  # K, or its bound if `choose_k`
     choose_k: bool
     covariance_type: CovarianceType
+    attribute_type: CovarianceType  # gives the shapes of `precisions_init` and `covariances_`
     density: Density
     learns_degrees_of_freedom: bool  # starting from those of `density`
     noise: bool
@@ -79,7 +81,7 @@ class Settings:
 
         Those that carry column names are put in the order of `names`.
         """
-        covariance_type = covariance_type_named(estimator.covariance_type)
+        covariance_type = covariance_type_of(estimator.covariance_type)
         given = InitialParameters(
             estimator.weights_init,
             aligned("means_init", estimator.means_init, names),
@@ -97,6 +99,11 @@ class Settings:
             raise ValueError(
                 "n_components='auto' cannot be combined with a given start or frozen parameters, "
                 "which fix the number of components. Give that number."
+            )
+        if choose and isinstance(estimator.covariance_type, Structure):
+            raise ValueError(
+                "n_components='auto' cannot be combined with a Structure, whose manifold is made "
+                "for one number of components. Fit one for each number, and compare their bic."
             )
         if choose and labelled:
             raise ValueError(
@@ -120,6 +127,7 @@ class Settings:
             n_components=size,
             choose_k=choose,
             covariance_type=covariance_type,
+            attribute_type=attribute_type_of(estimator.covariance_type),
             density=HEAVY_TAILED if learns else density_with(nu),
             learns_degrees_of_freedom=learns,
             noise=check_flag("noise", estimator.noise),
@@ -161,6 +169,11 @@ def _frozen(
     option: object, covariance_type: CovarianceType, n_components: int, given: InitialParameters
 ) -> Frozen | None:
     frozen = Frozen.checked(option, covariance_type, n_components)
+    if frozen and frozen.covariances.any() and covariance_type.structured:
+        raise ValueError(
+            "The covariances of a structure cannot be frozen, since they follow from its "
+            "parameters. Use covariance_type='full', or a Structure that holds them constant."
+        )
     for name, mask, source, value in zip(
         Frozen._fields, frozen or (), InitialParameters._fields, given, strict=False
     ):

@@ -26,6 +26,9 @@ _SAMPLE_TOLERANCE = 3e-3  # as a fraction of the sampling error
 _SINGLE_TOLERANCE = 3e-7  # what single precision resolves
 _MIN_SAMPLED_WORK = 3e7  # in a shorter pass, overhead takes most of the time
 _MIN_TRUNCATED = 6  # components; among fewer, a pass can skip too few to pay for sorting the rows
+_STEP_WORK = 1e6  # the overhead of a step of EM, as multiply-adds
+_SOLVER_WORK = 3e8  # that of a run of L-BFGS
+_MAX_PRECONDITIONED = 600  # parameters of a structure; the information of more takes seconds
 _MIN_ITERATIONS = 10  # a smaller `max_iter` is meant to count steps
 _MAX_CORRECTION_CHANGE = 0.1  # in nats; beyond it, the solver's cost was not the fixed point's
 
@@ -48,6 +51,7 @@ class Stage(NamedTuple):
 def solve(objective: Objective, parameters: Parameters, options: SolverOptions) -> Solution:
     """A local fit. Its last stage, and all that it reports, are exact passes over all rows."""
     confirming = False
+    parameters = parameters.covariance_type.allowed(parameters)
     for stage in _stages(objective.data, parameters, options):
         staged = objective._replace(data=stage.data)
         evaluation = checked(staged.e_step(parameters))
@@ -71,7 +75,10 @@ def _stages(data: Data, start: Parameters, options: SolverOptions) -> list[Stage
     truncate = small and len(start.means) >= _MIN_TRUNCATED
     inexact = approximate(data, start.row_work, truncate=truncate)
     sizes: tuple[int, ...] = ()
-    if data.n_counted * start.row_work >= _MIN_SAMPLED_WORK:
+    if (
+        data.n_counted * start.row_work >= _MIN_SAMPLED_WORK
+        and not start.covariance_type.structured
+    ):
         least = sample_size(start.covariance_type, *start.means.shape)
         sizes = _sizes(min(data.n_counted // _GROWTH, most), least)
     if inexact is data:
@@ -90,18 +97,24 @@ def _descend(
     solver = trace.options.solver
     correction = objective.penalizer.reg_covar_correction
     reg_covar = objective.penalizer.reg_covar
+    closed_form = evaluation.parameters.covariance_type.closed_form
     converged = False
     if not (isinstance(solver, str) or reg_covar):  # the user's optimizer does all the work
         if trace.remaining:
             evaluation, converged = run_solver(solver, objective, evaluation, trace)
         return evaluation.parameters, converged
+    if solver in ("auto", "lbfgs") and trace.remaining and not (reg_covar or closed_form):
+        evaluation, converged = run_solver(solver, objective, evaluation, trace)
+        if converged:  # an M-step would be a run of L-BFGS too
+            return evaluation.parameters, True
     wide = solver == "auto" and _is_wide(objective.data, evaluation.parameters)
     if wide and trace.remaining and _is_stationary(objective, evaluation, trace):
         trace.record(evaluation.cost)
         return evaluation.parameters, True
     n_forced = math.inf if wide or solver == "em" else int(confirming)  # steps of EM
+    n_cheap = _cheap_steps(objective.data, evaluation.parameters) if solver == "auto" else 0
     while trace.remaining and not converged:  # a solver that stalls starts again
-        evaluation, converged = run_em(objective, evaluation, trace, n_forced)
+        evaluation, converged = run_em(objective, evaluation, trace, n_forced, n_cheap)
         if converged or not trace.remaining:
             break
         before = evaluation
@@ -121,6 +134,16 @@ def _descend(
                 n_forced = 2 * n_forced + 8  # doubling bounds the runs that are thrown away
     # A final M-step needs no further pass, and makes the mixture's moments match the rows'.
     return objective.m_step(evaluation) if converged else evaluation.parameters, converged
+
+
+def _cheap_steps(data: Data, parameters: Parameters) -> float:
+    """How many steps of EM take less time than L-BFGS would need for a structure."""
+    structure = parameters.covariance_type
+    if not (structure.structured and structure.closed_form):
+        return 0
+    if structure.n_parameters(*parameters.means.shape) > _MAX_PRECONDITIONED:
+        return math.inf
+    return _SOLVER_WORK / (_STEP_WORK + data.n_counted * parameters.row_work)
 
 
 def _is_wide(data: Data, parameters: Parameters) -> bool:

@@ -65,21 +65,27 @@ class Trace:
 
 
 def run_em(
-    objective: Objective, evaluation: Evaluation, trace: Trace, n_forced: float
+    objective: Objective, evaluation: Evaluation, trace: Trace, n_forced: float, n_cheap: float
 ) -> tuple[Evaluation, bool]:
-    """EM for at least `n_forced` steps, and while it is fast; and whether it converged."""
+    """EM for at least `n_forced` or `n_cheap` steps, and while it is fast; and if it converged.
+
+    Slow EM gains little even far from the optimum. So a small gain ends only a fast or forced step.
+    """
     previous = math.inf
     for n_steps in range(1, trace.remaining + 1):
         evaluation = checked(objective.e_step(objective.m_step(evaluation)))
         gain = abs(trace.costs[-1] - evaluation.cost)  # with `reg_covar`, the cost may rise
-        fast = gain <= _FAST_RATE * previous
+        rate = gain / previous
         previous = gain
         trace.record(evaluation.cost)
-        # Slow EM gains little even far from the optimum, so the solver must then decide.
-        decides = (fast and n_steps > 1) or n_steps <= n_forced or not trace.remaining
-        if gain <= trace.options.tol * (1 if decides else 1e-3):
+        share = 1e-3  # of `tol`
+        if n_steps <= n_forced or not trace.remaining or (rate <= _FAST_RATE and n_steps > 1):
+            share = 1
+        elif 1 < n_steps <= n_cheap:  # all further gains add up to gain / (1 − rate)
+            share = max((1 - rate) / (1 - _FAST_RATE), share)
+        if gain <= trace.options.tol * share:
             return evaluation, True
-        if n_steps >= n_forced and not fast and gain < WARM_UP_GAIN:
+        if n_steps >= max(n_forced, n_cheap) and rate > _FAST_RATE and gain < WARM_UP_GAIN:
             break
     return evaluation, False
 

@@ -43,9 +43,12 @@ class Arrays(NamedTuple):
     def rounded(cls, parameters: Parameters) -> tuple["Arrays", Parameters]:
         """The arrays of a fit, and the parameters that they describe to the last bit."""
         try:
-            return cls.of(parameters).checked()
+            arrays, described = cls.of(parameters).checked()
         except ValueError as error:  # it is not the user's input
             raise np.linalg.LinAlgError(error) from None
+        return arrays, described._replace(
+            covariance_type=parameters.covariance_type, structure_point=parameters.structure_point
+        )
 
     def checked(self) -> tuple["Arrays", Parameters]:
         """Copies of these values in their plain form, and the parameters that they describe."""
@@ -81,6 +84,13 @@ class Arrays(NamedTuple):
         unused = ["degrees_of_freedom"] if self.degrees_of_freedom == math.inf else []
         unused += ["noise_weight", "noise_bounds"] if self.noise_bounds is None else []
         return {name: value for name, value in self._asdict().items() if name not in unused}
+
+    def as_full(self) -> "Arrays":
+        covariance_type = covariance_type_named(self.covariance_type)
+        n_components, d = self.means.shape
+        matrices = covariance_type.to_dense(covariance_type.stack(self.covariances, d))
+        matrices = matrices.repeat(n_components // len(matrices), axis=0)
+        return self._replace(covariances=matrices, covariance_type="full")
 
     def fitted_attributes(self) -> dict[str, np.ndarray]:
         """Copies under the names of scikit-learn's fitted attributes."""

@@ -36,6 +36,8 @@ class Objective(NamedTuple):
 
     def parametrization(self, origin: Parameters) -> Whitened:
         """The paper's where it applies, in coordinates that the mixture `origin` sets."""
+        if own := getattr(origin.covariance_type, "parametrization", None):  # a structure's
+            return own(origin, self.frozen)
         if origin.covariance_type.augmented and not self.frozen:
             return Augmented(origin)
         return Separate(origin, self.frozen)

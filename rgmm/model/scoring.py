@@ -52,7 +52,7 @@ def _sum(block: Block, parameters: Parameters, completed: bool) -> tuple[float]:
 
 def draw_rows(parameters: Parameters, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A row from each of these components. The noise has the number K."""
-    covariance_type, _, means, factors, _, density, noise = parameters
+    covariance_type, _, means, factors, _, density, noise, _ = parameters
     rows = rng.standard_normal((len(labels), means.shape[1]))
     rows *= density.radii(len(labels), rng)[:, None]
     for j, mean in enumerate(means):

@@ -58,6 +58,7 @@ class SolverInterface(MixtureProblem):
         """Without pymanopt's closures, which cannot be pickled."""
         blank = SolverInterface(self._objective, self._origin)
         own = {name: value for name, value in vars(self).items() if name not in vars(blank)}
+        own["covariance_type"] = self.covariance_type
         return own | {"arguments": (self._objective, self._origin, self._penalty, self._backend)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -215,7 +216,8 @@ class SolverInterface(MixtureProblem):
 
     def _point(self, parameters: Parameters) -> list[np.ndarray]:
         point = self._parametrization.point(parameters)
-        if not self.manifold.contains(point):  # a narrow component far away was lost in the sum
+        if not (parameters.covariance_type.structured or self.manifold.contains(point)):
+            # A narrow component far away was lost in the sum.
             self._origin.covariance_type.add_round_off(point[-2])
         return point
 

@@ -41,7 +41,7 @@ def initial_parameters(
     rival = max(partitions, key=lambda rows: evidence.of(rows, 0.0))
     search = FixedK(em, evidence, DEFAULT_METHODS, 1, rng)
     best = search.run(n_components, em.run(rival, _RIVAL_STEPS))
-    start = parameters = em.estimate(best.statistics)
+    start = parameters = template.covariance_type.allowed(em.estimate(best.statistics))
     objective = objective._replace(data=data.sample(_GROWTH * size, rng))
     before = np.inf
     try:
