@@ -9,6 +9,8 @@ from rgmm.optimizers import LBFGS, SGD, FiniteSum, WolfeLineSearcher
 if TYPE_CHECKING:
     from rgmm.em import EM
     from rgmm.estimator import GaussianMixture, StudentMixture
+    from rgmm.inference.classifier import MixtureClassifier
+    from rgmm.inference.likelihood_ratio import likelihood_ratio_test
     from rgmm.kernels import active_kernel
     from rgmm.mixture import Mixture
     from rgmm.prior import Prior
@@ -27,11 +29,13 @@ __all__ = [
     "GaussianMixture",
     "LowRank",
     "Mixture",
+    "MixtureClassifier",
     "Prior",
     "Structure",
     "StudentMixture",
     "WolfeLineSearcher",
     "active_kernel",
+    "likelihood_ratio_test",
     "select_n_components",
 ]
 
@@ -42,10 +46,12 @@ _HOMES = {
     "GaussianMixture": "estimator",
     "LowRank": "structures",
     "Mixture": "mixture",
+    "MixtureClassifier": "inference.classifier",
     "Prior": "prior",
     "Structure": "structures",
     "StudentMixture": "estimator",
     "active_kernel": "kernels",
+    "likelihood_ratio_test": "inference.likelihood_ratio",
     "select_n_components": "selection",
 }
 

@@ -26,6 +26,7 @@ from rgmm.fitting.fit import Fit, Fitter, WarmStart, estimator_generator, numeri
 from rgmm.fitting.given import restore_frozen
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
+from rgmm.inference.summary import Summary, summarize
 from rgmm.mixture import Mixture, mixture_of
 from rgmm.model.arrays import Arrays
 from rgmm.model.objective import Objective, checked
@@ -147,7 +148,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """Fit the mixture to the rows of `X`. An error leaves the estimator as it was.
 
         Args:
-            y: Ignored, as in scikit-learn.
+            y: Ignored, as in scikit-learn. To predict it, use `MixtureClassifier`.
             labels: Each row's component where it is known, and -1 elsewhere.
         """
         settings = self._settings(X, labels, continued=self._is_warm())
@@ -282,14 +283,17 @@ class BaseMixture(DensityMixin, BaseEstimator):
         stream = self._remembered()
         parameters = self._in_fitted_type()
         penalizer = stream.kept_penalizer(settings, parameters)
-        score = mean_log_density(parameters, data) if stream.n_rows == data.n_counted else math.nan
+        same_size = stream.n_rows == data.n_counted
+        score = mean_log_density(self._parameters(), data) if same_size else math.nan
         if not math.isclose(score, stream.fingerprint or 0.0, rel_tol=_SAME_SCORE):
             penalizer = None
         return WarmStart(parameters, penalizer, stream.searched)
 
     def _in_fitted_type(self) -> Parameters:
-        """The parameters as the solvers hold them, with a structure's point."""
+        """The parameters as the solvers hold them, with flat columns and a structure's point."""
         parameters = self._parameters()
+        density = parameters.density.with_flat(self._remembered().flat)
+        parameters = parameters._replace(density=density)
         option, shape, point = vars(self).get("_structure", (None, None, None))
         if (option, shape) == (self.covariance_type, parameters.means.shape):
             parameters = parameters._replace(structure_point=point)
@@ -317,9 +321,6 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """The fit's own problem again. Its `start` is the fitted model."""
         objective = self._objective(X, sample_weight, labels)
         parameters = self._in_fitted_type()
-        parameters = parameters._replace(
-            density=parameters.density.with_flat(self._remembered().flat)
-        )
         with numerics():
             return FitProblem(objective, checked(objective.e_step(parameters)))
 
@@ -429,6 +430,42 @@ class BaseMixture(DensityMixin, BaseEstimator):
         table, columns, parameters = self._table(X)
         data = checked_data(table, columns, self.n_jobs, sample_weight)
         return mean_log_density(parameters, data), float(data.size)
+
+    def summary(
+        self,
+        X: TableLike,
+        *,
+        sample_weight: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        method: str = "information",
+        level: float = 0.95,
+        n_resamples: int = 999,
+        random_state: RandomState = None,
+        progress: bool = False,
+    ) -> Summary:
+        """The estimates with their standard errors and intervals. Pass the rows of the fit.
+
+        Args:
+            method: "information" for the observed information, or "bootstrap".
+            level: That of the intervals.
+            n_resamples, random_state, progress: For the bootstrap. The seed is the model's if None.
+        """
+        settings = self._of_fitted_size(self._settings(X, labels, continued=True))
+        seed = self.random_state if random_state is None else random_state
+        return summarize(
+            self._objective(X, sample_weight, labels),
+            self._in_fitted_type(),
+            settings,
+            estimator_generator(seed if method == "bootstrap" else 0),
+            name=f"{type(self).__name__} with {self.covariance_type} covariances",
+            names=self.mixture_.feature_names or column_names(X),
+            converged=vars(self).get("converged_", True),
+            n_parameters=self._n_parameters(),
+            method=method,
+            level=level,
+            n_resamples=n_resamples,
+            progress=progress,
+        )
 
     def sample(
         self, n_samples: int = 1, *, random_state: RandomState = None

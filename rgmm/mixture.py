@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from rgmm.data import (
     map_rows,
 )
 from rgmm.data.columns import allows_missing
+from rgmm.inference import quantiles
+from rgmm.inference.quantiles import Conditional
 from rgmm.model import checks, grouping, naming, storage
 from rgmm.model.arrays import Arrays
 from rgmm.model.display import components_table
@@ -246,9 +248,39 @@ class Mixture:
             )
         return mixture_of(regression.at(known), self._names_of(regression.rest))
 
+    def project(self, directions: TableLike) -> "Mixture":
+        """The mixture of `X @ directions`, for one direction (d,) or several (d, m).
+
+        The index of a pandas Series or DataFrame is matched by name.
+        """
+        if hasattr(directions, "iloc"):
+            directions = naming.aligned("directions", directions.T, self._names).T
+        return mixture_of(quantiles.project(self._parameters, directions))
+
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        """For a mixture of one column, the probability of a value at most `x`, in its shape."""
+        return quantiles.cdf(self._parameters, x)
+
+    def quantile(self, p: ArrayLike) -> np.ndarray:
+        """The inverse of `cdf`."""
+        return quantiles.quantile(self._parameters, p)
+
     def conditional_mean(self, columns: ColumnList, X: TableLike) -> Table:
         """Regression: the other columns' mean, for each row of `X`, which holds `columns`."""
-        regression = Regression(self._parameters, self._stack, self._positions(columns))
+        return self._regress(Conditional.mean, columns, X, 1)
+
+    def conditional_covariance(self, columns: ColumnList, X: TableLike) -> Table:
+        """The covariance of the m other columns, of shape (n, m, m)."""
+        return self._regress(Conditional.covariance, columns, X, 2)
+
+    def conditional_quantile(self, columns: ColumnList, X: TableLike, p: float) -> Table:
+        """The quantile at `p` of each of the m other columns, of shape (n, m)."""
+        if not check_number("p", p, positive=True) < 1:
+            raise ValueError(f"p must be one number between 0 and 1; got {p!r}.")
+        return self._regress(partial(Conditional.quantile, p=float(p)), columns, X, 1)
+
+    def _regress(self, method: Callable, columns: ColumnList, X: TableLike, n_axes: int) -> Table:
+        regression = Conditional(self._parameters, self._stack, self._positions(columns))
         names = self._names_of(regression.given)
         described = Columns(names or column_names(X), remedy=_IMPUTE_REMEDY)
         table = as_table(naming.in_order(X, names), columns=described)
@@ -257,9 +289,9 @@ class Mixture:
                 f"X has {table.shape[1]} columns; it must hold just the "
                 f"{len(regression.given)} that are given."
             )
-        like = np.empty((0, len(regression.rest)))
+        like = np.empty((0, *regression.rest.shape * n_axes))
         work = self._parameters.row_work
-        return map_rows(table, described, regression.mean, like, work, None)
+        return map_rows(table, described, partial(method, regression), like, work, None)
 
     def _positions(self, columns: ColumnList) -> np.ndarray:
         return naming.positions(columns, self._names, self.n_features)

@@ -25,9 +25,10 @@ if TYPE_CHECKING:
 
     from rgmm.selection import Selection
 
-__all__ = ["convergence", "criterion", "density", "ellipses", "line_search"]
+__all__ = ["convergence", "criterion", "density", "ellipses", "line_search", "pairs", "uncertainty"]
 
 _MAX_DRAWN_ROWS = 5000
+_MAX_PAIRED = 10  # columns
 _MAX_COUNTED_ROWS = 1_000_000
 _NOISE_COLOUR = "0.6"
 _MARKERS = "os^vDPX"
@@ -185,6 +186,80 @@ def density(
     ax.set_ylabel("density")
     ax.legend()
     return ax
+
+
+def pairs(
+    mixture: "Mixture | BaseEstimator",
+    X: TableLike | None = None,
+    *,
+    columns: ColumnList | None = None,
+) -> np.ndarray:
+    """A new figure with `ellipses` for each pair of `columns`, and `density` on the diagonal.
+
+    It returns the square array of axes. The default is every column, of which there may be ten.
+    """
+    mixture = _as_mixture(mixture)
+    chosen, names = _find(range(mixture.n_features) if columns is None else columns, mixture, X)
+    if (size := len(chosen)) > _MAX_PAIRED:
+        raise ValueError(
+            f"{size} columns are too many to pair. Pass up to {_MAX_PAIRED} as columns."
+        )
+    rows = None if X is None else _thinned(_table(mixture, X), names, _MAX_DRAWN_ROWS)
+    pyplot = require("matplotlib.pyplot", extra="plot", package="matplotlib")
+    options = {"figsize": (1.7 * size + 1,) * 2, "layout": "constrained"}
+    grid = pyplot.subplots(size, size, sharex="col", squeeze=False, **options)[1]
+    for (i, j), ax in np.ndenumerate(grid):
+        if i == j:
+            density(mixture, rows, column=chosen[i], bins=30, ax=ax).legend().remove()
+            ax.set_yticks([])
+        else:
+            ellipses(mixture, rows, columns=(chosen[j], chosen[i]), ax=ax)
+        _label(ax.xaxis, names[chosen[j]])
+        _label(ax.yaxis, names[chosen[i]])
+        ax.label_outer()
+    for (i, j), ax in np.ndenumerate(grid):
+        if i != j:  # so that the ticks at the edge hold for the whole row
+            ax.set_ylim(grid[i, i].get_xlim())
+    return grid
+
+
+def uncertainty(
+    mixture: "Mixture | BaseEstimator",
+    X: TableLike,
+    *,
+    columns: ColumnList | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The rows in two `columns`, each the larger the more its component is in doubt.
+
+    The doubt is 1 less the row's largest responsibility, given all its values. The default is the
+    first two columns. With one column, the doubt itself is the vertical axis.
+    """
+    mixture = _as_mixture(mixture)
+    first = range(min(mixture.n_features, 2))
+    chosen, names = _find(first if columns is None else columns, mixture, X)
+    rows = _thinned(_table(mixture, X), names, _MAX_DRAWN_ROWS)
+    doubts = 1 - mixture.responsibilities(rows, missing="marginalize").max(axis=1)
+    labels = mixture.predict(rows, missing="marginalize")
+    if len(chosen) == 1:
+        ax = _axes(ax)
+        heights = doubts
+        ax.set_ylabel("uncertainty")
+    else:
+        ax = ellipses(mixture, columns=chosen, ax=ax)
+        heights = rows[:, chosen[1]]
+        _label(ax.yaxis, names[chosen[1]])
+        for doubt in 0.01, 0.1, 0.5:
+            ax.scatter([], [], s=_area(doubt), color="0.5", linewidths=0, label=f"{doubt:g}")
+        ax.legend(title="uncertainty")
+    colours = [_NOISE_COLOUR if j < 0 else f"C{j}" for j in labels]
+    ax.scatter(rows[:, chosen[0]], heights, s=_area(doubts), c=colours, alpha=0.6, linewidths=0)
+    _label(ax.xaxis, names[chosen[0]])
+    return ax
+
+
+def _area(doubt: np.ndarray | float) -> np.ndarray | float:
+    return 6 + 300 * doubt
 
 
 def criterion(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":

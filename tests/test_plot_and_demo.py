@@ -235,3 +235,24 @@ def test_demo_follows_its_seed(tmp_path, capsys):
         return [line[-1] for line in lines if len(line) == 4]
 
     assert likelihoods("1") == likelihoods("1") != likelihoods("2")
+
+
+def test_pairs_and_uncertainty_draw_every_row():
+    from matplotlib import pyplot
+
+    mixture = rgmm.Mixture(
+        [0.5, 0.5], [[0, 0, 0], [3, 0, 0]], [np.eye(3)] * 2, feature_names=list("abc")
+    )
+    X = np.array([[-2, 0, 1], [1.5, 1, 0], [5, 2, np.nan]])
+    grid = rgmm.plot.pairs(mixture, X)
+    assert (
+        [ax.get_xlabel() for ax in grid[-1]]
+        == [ax.get_ylabel() for ax in grid[:, 0]]
+        == list("abc")
+    )
+    assert grid[1, 0].collections[0].get_offsets().tolist() == X[:, :2].tolist()
+    sizes = rgmm.plot.uncertainty(mixture, X).collections[-1].get_sizes()
+    assert sizes.argmax() == 1
+    heights = rgmm.plot.uncertainty(mixture, X, columns="a").collections[-1].get_offsets()[:, 1]
+    assert heights[1] == pytest.approx(0.5)
+    pyplot.close("all")

@@ -18,6 +18,7 @@ from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
 from rgmm.fitting import given
 from rgmm.fitting.degrees_of_freedom import TAIL_ROWS, solve_with_degrees_of_freedom
+from rgmm.fitting.order import in_order
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
 from rgmm.fitting.solve import Solution, solve
@@ -125,10 +126,11 @@ class Fitter:
 
     def run(self, previous: WarmStart | None = None, starts: Iterable[Start] = ()) -> Fit:
         """Find starts unless there are some, run the solver from each, and keep the best fit."""
+        numbered = bool(previous or self._settings.initial) or self._data.labels is not None
         best = None
         for number, start in enumerate(starts or self.starts(previous)):
             self._progress.say(f"Initialization {number}")
-            fit = self._solve(start)
+            fit = self._solve(start, numbered)
             if fit and (best is None or _is_better(fit, best)):
                 best = fit
         return best or self._after_collapse(previous)
@@ -146,8 +148,8 @@ class Fitter:
         objective = Objective(self._data, penalizer, self._data.total, self._settings.frozen)
         return objective, Start(parameters, searched, start.evidence)
 
-    def _solve(self, start: Start) -> Fit | None:
-        """The fit from one start, or `None` if a component collapses."""
+    def _solve(self, start: Start, numbered: bool) -> Fit | None:
+        """The fit, or `None` if a component collapses. A `numbered` start keeps its order."""
         objective, start = self._posed(start)
         searched = objective.penalizer is start.penalizer
         bounded = objective.penalizer.bounds_covariances
@@ -170,6 +172,12 @@ class Fitter:
             while searched and (lighter := _shrink_wide_priors(objective, solution)):
                 objective = objective._replace(penalizer=lighter)
                 solution = self._run_solver(objective, solution.parameters)
+            if not numbered:
+                parameters, penalizer = in_order(
+                    solution.parameters, objective.penalizer, self.scales
+                )
+                solution = solution._replace(parameters=parameters)
+                objective = objective._replace(penalizer=penalizer)
             arrays, parameters = Arrays.rounded(solution.parameters)
         except (np.linalg.LinAlgError, OverflowError):
             if bounded:
@@ -222,7 +230,9 @@ class Fitter:
     def _after_collapse(self, previous: WarmStart | None) -> Fit:
         """Without a prior, the search's best start may collapse where a random one does not."""
         for _ in range(0 if previous or self._settings.initial else _RETRIES):
-            if fit := self._solve(replace(self.search, effort=0).run()):
+            if fit := self._solve(
+                replace(self.search, effort=0).run(), self._data.labels is not None
+            ):
                 return fit
         raise CollapseError
 

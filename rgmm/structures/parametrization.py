@@ -76,21 +76,24 @@ class Mapped(Parametrization):
             whitened = FULL.congruence(self._roots, plain[1]) / shares
             if np.abs(whitened - np.eye(means.shape[1])).max() > _MOVED:
                 self._roots = np.sqrt(shares) * FULL.factorize(plain[1])[1]
-                self._inverse = self._inverse_information(at)
+                self._inverse = FULL.gram(self.basis(point, self._roots))
             own = self._tangent(at, self._inverse @ self._embedded(at, own))
         return self.manifold.tangent([means, *own, logits])
 
-    def _inverse_information(self, at: Point) -> np.ndarray:
-        """For the Riemannian gradients of the point's entries, which span the tangent space."""
-        x = self._own.flatten(at)
+    def basis(self, point: Point, roots: np.ndarray) -> np.ndarray:
+        """Columns of Euclidean gradients for the structure's entries, one for each parameter.
+
+        Their Riemannian gradients change R Σ Rᵀ, for the `roots` R, in orthonormal ways.
+        """
+        at = point[1:-1]
+        x = _numbers(point)
         derivative = make_jvp_reversemode(self._matrices)(x)
         changes = (derivative(self._embedded(at, self._tangent(at, e))) for e in np.eye(len(x)))
-        information = FULL.gram(
-            np.array([FULL.congruence(self._roots, c).ravel() for c in changes])
-        )
-        sizes = np.sqrt(information.diagonal()) + 1e-150
-        sizes = np.outer(sizes, sizes)
-        return np.linalg.pinv(information / sizes, _REDUNDANT, hermitian=True) / sizes
+        information = FULL.gram(np.array([FULL.congruence(roots, c).ravel() for c in changes]))
+        sizes = np.sqrt(information.diagonal()[:, None]) + 1e-150
+        values, vectors = np.linalg.eigh(information / sizes / sizes.T)
+        kept = values > _REDUNDANT
+        return vectors[:, kept] / sizes / np.sqrt(values[kept])
 
     def _tangent(self, at: Point, gradient: np.ndarray) -> Point:
         return self._own.euclidean_to_riemannian_gradient(at, self._own.unflatten(gradient))

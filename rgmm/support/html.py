@@ -11,16 +11,21 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"  # MathJax 2 and 3
 
 
 def table(
-    caption: str, header: Sequence[str], rows: Iterable[Sequence[str]], *, marked: int | None = None
+    caption: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    *,
+    marked: int | None = None,
+    notes: Sequence[str] = (),
 ) -> str:
-    """A table of text under a caption. `header` may be empty, and row `marked` stands out."""
+    """Text between a caption and `notes`. `header` may be empty, and row `marked` stands out."""
     lines = [_row("th", header, _RULE)] if header else []
     lines += [_row("td", row, _MARK if i == marked else "") for i, row in enumerate(rows)]
     return (
         f'<div class="{_NO_MATH}" style="overflow-x:auto">'
         f'<div style="padding:0.2em 0">{_text(caption)}</div>'
         f'<table style="border-collapse:collapse;color:inherit;margin:0">{"".join(lines)}</table>'
-        "</div>"
+        f"{''.join(f'<div>{_text(note)}</div>' for note in notes)}</div>"
     )
 
 

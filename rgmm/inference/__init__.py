@@ -1,0 +1,1 @@
+"""What comes after a fit: standard errors, a test for K, quantiles, and classes."""
