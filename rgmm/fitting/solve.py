@@ -11,7 +11,7 @@ from rgmm.core.parameters import Parameters
 from rgmm.core.problem import Evaluation, gradient_of
 from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
-from rgmm.fitting.solvers import SolverOptions, Trace, run_em, run_solver
+from rgmm.fitting.solvers import SolverOptions, Trace, run_compiled_em, run_em, run_solver
 from rgmm.model.objective import Objective, checked
 from rgmm.model.training import has_few_rows
 from rgmm.problem import FitProblem
@@ -26,8 +26,9 @@ _SAMPLE_TOLERANCE = 3e-3  # as a fraction of the sampling error
 _SINGLE_TOLERANCE = 3e-7  # what single precision resolves
 _MIN_SAMPLED_WORK = 3e7  # in a shorter pass, overhead takes most of the time
 _MIN_TRUNCATED = 6  # components; among fewer, a pass can skip too few to pay for sorting the rows
-_STEP_WORK = 1e6  # the overhead of a step of EM, as multiply-adds
-_SOLVER_WORK = 3e8  # that of a run of L-BFGS
+_STEP_WORK = 1e5  # the overhead of a compiled step of EM, as multiply-adds
+_SOLVER_WORK = 3e7  # that of a run of L-BFGS
+_STRUCTURE_WORK = 6e8  # the same on a structure
 _MAX_PRECONDITIONED = 600  # parameters of a structure; the information of more takes seconds
 _MIN_ITERATIONS = 10  # a smaller `max_iter` is meant to count steps
 _MAX_CORRECTION_CHANGE = 0.1  # in nats; beyond it, the solver's cost was not the fixed point's
@@ -54,11 +55,19 @@ def solve(objective: Objective, parameters: Parameters, options: SolverOptions) 
     parameters = parameters.covariance_type.allowed(parameters)
     for stage in _stages(objective.data, parameters, options):
         staged = objective._replace(data=stage.data)
-        evaluation = checked(staged.e_step(parameters))
-        trace = Trace(stage.options, [evaluation.cost])
-        if stage.sample_sizes:
-            evaluation = _fit_samples(staged, evaluation, trace, objective.data, stage.sample_sizes)
-        parameters, converged = _descend(staged, evaluation, trace, confirming)
+        trace = Trace(stage.options, [])
+        n_cheap = _cheap_steps(stage.data, parameters) if options.solver == "auto" else 0
+        converged = False
+        if n_cheap and not (stage.sample_sizes or confirming):
+            parameters, converged = run_compiled_em(staged, parameters, trace, n_cheap)
+        if not converged:
+            evaluation = checked(staged.e_step(parameters))
+            trace.costs[-1:] = [evaluation.cost]
+            if stage.sample_sizes:
+                evaluation = _fit_samples(
+                    staged, evaluation, trace, objective.data, stage.sample_sizes
+                )
+            parameters, converged = _descend(staged, evaluation, trace, confirming, n_cheap)
         confirming = converged and stage.options.tol == options.tol
     return Solution(parameters, trace.costs, trace.n_iter, bool(converged))
 
@@ -88,7 +97,7 @@ def _stages(data: Data, start: Parameters, options: SolverOptions) -> list[Stage
 
 
 def _descend(
-    objective: Objective, evaluation: Evaluation, trace: Trace, confirming: bool
+    objective: Objective, evaluation: Evaluation, trace: Trace, confirming: bool, n_cheap: float
 ) -> tuple[Parameters, bool]:
     """Where EM and the solver end, and whether they converged.
 
@@ -112,7 +121,7 @@ def _descend(
         trace.record(evaluation.cost)
         return evaluation.parameters, True
     n_forced = math.inf if wide or solver == "em" else int(confirming)  # steps of EM
-    n_cheap = _cheap_steps(objective.data, evaluation.parameters) if solver == "auto" else 0
+    n_cheap = n_cheap - trace.n_iter if evaluation.parameters.covariance_type.structured else 0
     while trace.remaining and not converged:  # a solver that stalls starts again
         evaluation, converged = run_em(objective, evaluation, trace, n_forced, n_cheap)
         if converged or not trace.remaining:
@@ -137,13 +146,14 @@ def _descend(
 
 
 def _cheap_steps(data: Data, parameters: Parameters) -> float:
-    """How many steps of EM take less time than L-BFGS would need for a structure."""
-    structure = parameters.covariance_type
-    if not (structure.structured and structure.closed_form):
-        return 0
-    if structure.n_parameters(*parameters.means.shape) > _MAX_PRECONDITIONED:
-        return math.inf
-    return _SOLVER_WORK / (_STEP_WORK + data.n_counted * parameters.row_work)
+    """How many steps of EM take less time than a run of L-BFGS spends in Python."""
+    covariance_type = parameters.covariance_type
+    work = data.n_counted * parameters.row_work
+    if not covariance_type.structured:
+        return _SOLVER_WORK // (_STEP_WORK + work)
+    if covariance_type.n_parameters(*parameters.means.shape) > _MAX_PRECONDITIONED:
+        return math.inf if covariance_type.closed_form else 0
+    return _STRUCTURE_WORK // (10 * _STEP_WORK + work) * covariance_type.closed_form
 
 
 def _is_wide(data: Data, parameters: Parameters) -> bool:

@@ -10,7 +10,9 @@ from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
 from rgmm.core.manifold import Point
+from rgmm.core.parameters import Parameters
 from rgmm.core.problem import Evaluation
+from rgmm.model.compiled_em import compiled_steps
 from rgmm.model.objective import Objective, checked
 from rgmm.optimizers import LBFGS, SGD, Iterate, Result, WolfeLineSearcher
 from rgmm.optimizers.types import Cost, Manifold, TangentVector
@@ -88,6 +90,24 @@ def run_em(
         if n_steps >= max(n_forced, n_cheap) and rate > _FAST_RATE and gain < WARM_UP_GAIN:
             break
     return evaluation, False
+
+
+def run_compiled_em(
+    objective: Objective, start: Parameters, trace: Trace, n_steps: float
+) -> tuple[Parameters, bool]:
+    """`run_em` for so many cheap steps, with a last M-step if it converges; or else no step."""
+    n_steps = int(min(n_steps, trace.remaining - 1))
+    if n_steps < 2 or objective.frozen or not objective.labels_set_weights:
+        return start, False
+    tolerance = trace.options.tol * objective.n
+    steps = compiled_steps(objective.data, objective.penalizer, start, None, n_steps + 1, tolerance)
+    if not steps:
+        return start, False
+    first, *costs = (steps.values / -objective.n).tolist()
+    trace.costs.append(first)
+    for cost in costs:
+        trace.record(cost)
+    return steps.parameters, steps.converged
 
 
 def run_solver(

@@ -6,7 +6,7 @@ wherever it was built. Each call runs on one thread.
 
 from rgmm.kernels.dispatch import active_kernel, warn_if_uncompiled
 from rgmm.kernels.inputs import TILE, Block, Parameters, Sums, row_work
-from rgmm.kernels.interface import moments, score, top_two
+from rgmm.kernels.interface import em, kmeans, moments, score, top_two
 from rgmm.kernels.triangular import factorize, invert
 
 __all__ = [
@@ -15,8 +15,10 @@ __all__ = [
     "Parameters",
     "Sums",
     "active_kernel",
+    "em",
     "factorize",
     "invert",
+    "kmeans",
     "moments",
     "row_work",
     "score",

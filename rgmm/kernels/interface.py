@@ -83,6 +83,22 @@ def top_two(rows: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, ...]:
     return ranks[0], ranks[1], logs[0], logs[1]
 
 
+def em(block: Block, parameters: Parameters, *arrays_and_options: object) -> tuple[int, bool]:
+    """Many steps of EM, which only the compiled kernel has. See `rgmm.model.compiled_em`."""
+    return extension.em(active_kernel(), block, _flatten(parameters), *arrays_and_options)
+
+
+def kmeans(
+    points: np.ndarray, weights: np.ndarray, draws: np.ndarray, spread: bool, n_steps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The compiled form of `rgmm.search.kmeans.run`."""
+    n, d = points.shape
+    results = np.empty((len(draws), d)), np.empty(n), np.empty(n, np.intp)
+    arrays = (np.ascontiguousarray(each, float) for each in (points, weights, draws))
+    extension.kmeans(active_kernel(), *arrays, spread, n_steps, *results)
+    return results
+
+
 def _is_complex(parameters: Parameters) -> bool:
     return (
         parameters.log_weights.dtype.kind == "c"

@@ -4,20 +4,39 @@ import math
 
 import numpy as np
 
+from rgmm import kernels
+
 _STEPS = 20
+_MAX_COMPILED_COLUMNS = 200  # BLAS is faster on more
 _MAX_DISTANCES = 2**17  # held at once
 
 
-def seed(
-    points: np.ndarray, weights: np.ndarray, n_centres: int, rng: np.random.Generator, spread: bool
-) -> np.ndarray:
+def run(
+    points: np.ndarray,
+    weights: np.ndarray,
+    n_centres: int,
+    rng: np.random.Generator,
+    n_steps: int,
+    *,
+    spread: bool = True,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centres after seeding and `n_steps`, each point's squared distance, and its label."""
+    draws = rng.random((n_centres, 2 + int(math.log(n_centres))))
+    if kernels.active_kernel() != "numpy" and points.shape[1] <= _MAX_COMPILED_COLUMNS:
+        return kernels.kmeans(points, weights, draws, spread, n_steps)
+    centres = _lloyd(points, weights, _seed(points, weights, draws, spread), n_steps)
+    labels = nearest(points, centres)
+    return centres, np.square(points - centres[labels]).sum(axis=1), labels
+
+
+def _seed(points: np.ndarray, weights: np.ndarray, uniform: np.ndarray, spread: bool) -> np.ndarray:
     """Centres among the points: by greedy k-means++ if `spread`, or else at random."""
     squares = np.einsum("ni,ni->n", points, points)
     chosen = list[int]()
     doubled = -2 * points.T
     gaps = np.full(len(points), np.inf)
     odds = weights
-    for draws in rng.random((n_centres, 2 + int(math.log(n_centres)))):
+    for draws in uniform:
         ends = odds.cumsum()
         tried: np.ndarray = np.searchsorted(
             ends, draws[: None if spread and chosen else 1] * ends[-1]
@@ -33,7 +52,9 @@ def seed(
     return points[chosen]
 
 
-def lloyd(points: np.ndarray, weights: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
+def _lloyd(
+    points: np.ndarray, weights: np.ndarray, centres: np.ndarray, n_steps: int
+) -> np.ndarray:
     """The centres after up to `n_steps` of Lloyd's algorithm."""
     n_centres, d = centres.shape
     labels = None
@@ -55,12 +76,8 @@ def best_labels(
     points: np.ndarray, weights: np.ndarray, n_centres: int, n_starts: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The clusters of the best of several runs."""
-
-    def loss(centres: np.ndarray) -> float:
-        return weights @ np.square(points - centres[nearest(points, centres)]).sum(axis=1)
-
-    seeds = (seed(points, weights, n_centres, rng, spread=True) for _ in range(n_starts))
-    return nearest(points, min((lloyd(points, weights, each, _STEPS) for each in seeds), key=loss))
+    runs = (run(points, weights, n_centres, rng, _STEPS) for _ in range(n_starts))
+    return min(runs, key=lambda each: weights @ each[1])[2]
 
 
 def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from rgmm.core.statistics import Statistics
 from rgmm.data import Data, LocalData
 from rgmm.data.approximate import approximate
 from rgmm.data.scales import Scales
+from rgmm.model.compiled_em import compiled_steps
 from rgmm.search.duplicates import trusted_size
 from rgmm.search.shrinkage import Shrinkage, diagonal_part
 from rgmm.search.starts import Starts
@@ -131,16 +132,35 @@ class SampleEM:
         else:
             stats = start
             before = math.inf
-        for step in range(n_steps):
-            # The prior changes slowly, unless it is all that a covariance is made of.
-            if step % _PRIOR_STEPS == 0 or tied or self.covariance_type.shares_shape:
-                penalizer = self.shrinkage.penalizer(stats, tied=tied)
-            candidate = self.e_step(self._m_step(stats, penalizer, self.template), penalizer.ridge)
-            if abs(candidate.log_likelihood - before) < _SETTLED * self.n:
+        # The prior changes slowly, unless it is all that a covariance is made of.
+        period = 1 if tied or self.covariance_type.shares_shape else _PRIOR_STEPS
+        for done in range(0, n_steps, period):
+            penalizer = self.shrinkage.penalizer(stats, tied=tied)
+            candidate, settled = self._steps(stats, penalizer, min(period, n_steps - done), before)
+            if settled:
                 break
             stats = candidate.statistics
             before = candidate.log_likelihood
         return candidate
+
+    def _steps(
+        self, stats: Statistics, penalizer: Penalizer, n_steps: int, before: float
+    ) -> tuple[Candidate, bool]:
+        """Steps under one prior, and whether the log-likelihood has settled."""
+        tolerance = _SETTLED * self.n
+        like = self.template._replace(means=stats.means)
+        if steps := compiled_steps(self._data, penalizer, like, stats, n_steps, tolerance, before):
+            self._tick()
+            spread = steps.parameters._replace(log_weights=steps.spread_log_weights)
+            found = Candidate(spread, steps.statistics, steps.values[-1], steps.second_moments)
+            return found, steps.converged
+        for _ in range(n_steps):
+            candidate = self.e_step(self._m_step(stats, penalizer, self.template), penalizer.ridge)
+            if abs(candidate.log_likelihood - before) <= tolerance:
+                return candidate, True
+            stats = candidate.statistics
+            before = candidate.log_likelihood
+        return candidate, False
 
     def estimate(self, stats: Statistics) -> Parameters:
         """The M-step, in the covariance type that is being fitted."""

@@ -103,12 +103,12 @@ class Starts:
             centres = np.zeros((n_components, points.shape[1]))
             least = np.mean(self._squared_steps / (self._variances + self._squared_steps))
             return self._mixture(axes, centres, _radii(points, least, n_components, rng))
-        centres = kmeans.seed(points, weights, n_components, rng, method.name not in _UNIFORM)
+        n_steps = _LLOYD_STEPS if method.name in ("kmeans", "concentric") else 0
+        spread = method.name not in _UNIFORM
+        centres, squares, _ = kmeans.run(points, weights, n_components, rng, n_steps, spread=spread)
         if method.name == "random":  # nearly equal responsibilities for every row
             return self._mixture(axes, centres * 0.1, 1.0)
-        if method.name in ("kmeans", "concentric"):
-            centres = kmeans.lloyd(points, weights, centres, _LLOYD_STEPS)
-        deviation = _sharp_deviation(points, centres)
+        deviation = _sharp_deviation(squares, points.shape[1])
         for j in np.flatnonzero(np.abs(centres).max(axis=1) > _FAR / 2):  # undo the clipping
             centres[j] = exact[np.abs(points - centres[j]).sum(axis=1).argmin()]
         return self._mixture(axes, centres, deviation)
@@ -119,7 +119,8 @@ class Starts:
         axes = self._axes("standardized")
         points = covariance_type.apply_to_rows(covariance_type.invert(axes), self.inliers)
         centres = self._points(means, axes)
-        return self._mixture(axes, centres, _sharp_deviation(points, centres))
+        squares = np.square(points - centres[kmeans.nearest(points, centres)]).sum(axis=1)
+        return self._mixture(axes, centres, _sharp_deviation(squares, points.shape[1]))
 
     def standardized(self, rows: np.ndarray) -> np.ndarray:
         """Centred rows with unit deviations, clipped so that their squares can be summed."""
@@ -185,11 +186,10 @@ class Starts:
         return covariance_type.factorize(covariance + covariance_type.from_diagonal(prior))[0]
 
 
-def _sharp_deviation(points: np.ndarray, centres: np.ndarray) -> float:
+def _sharp_deviation(squares: np.ndarray, d: int) -> float:
     """A deviation well below the median distance from a point to its centre."""
-    points = points[:: len(points) // 64 + 1]
-    squares = np.sort(np.square(points - centres[kmeans.nearest(points, centres)]).sum(axis=1))
-    return _SHARPNESS * max(squares[len(points) // 2] / points.shape[1], 1e-6) ** 0.5
+    squares = np.sort(squares[:: len(squares) // 64 + 1])
+    return _SHARPNESS * max(squares[len(squares) // 2] / d, 1e-6) ** 0.5
 
 
 def _radii(

@@ -13,6 +13,7 @@ from rgmm.optimizers.types import Manifold
 from rgmm.structures.parametrization import Mapped
 
 _MAX_CYCLES = 100
+_ROUGH = 0.1  # a change, as a share of the gap that the structure leaves anyway
 _SAME = 1e-6  # a change in the entries of whitened covariances
 
 
@@ -66,12 +67,18 @@ class Structured(CovarianceType, abc.ABC):
         targets = parameters.covariances
         point = parameters.structure_point or self.initial_point(parameters)
         covariances = self.covariances(point, *parameters.means.shape)
-        before = targets
+        change = self._gap(parameters, covariances, targets)
+        misfit = 0.0
         for _ in range(_MAX_CYCLES):
-            if np.abs(self.congruence(parameters.whiteners, covariances - before)).max() < _SAME:
+            if change < max(_SAME, _ROUGH * misfit):
                 break
             before = covariances
             point = self.improve(point, targets, parameters.weights + _SAME)
             covariances = self.covariances(point, *parameters.means.shape)
+            change = self._gap(parameters, covariances, before)
+            misfit = min(self._gap(parameters, covariances, targets), 1)
         factors = self.factorize(self.add_round_off(covariances.copy()))[0]
         return parameters.with_factors(factors)._replace(structure_point=point)
+
+    def _gap(self, parameters: Parameters, a: np.ndarray, b: np.ndarray) -> float:
+        return np.abs(self.congruence(parameters.whiteners, a - b)).max()

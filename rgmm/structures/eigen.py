@@ -19,7 +19,7 @@ from rgmm.structures.base import Structured
 
 class Eigen(Structured):
     def __init__(self, label: str) -> None:
-        self.label = label
+        self.label = self.letters = label  # by its letters, the kernel knows its M-step
         self.searched_type = self.flat_type = (FULL, DIAG, SPHERICAL)[label.count("I")]
 
     def _copies(self, n_components: int) -> list[int]:

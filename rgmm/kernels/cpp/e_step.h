@@ -35,7 +35,10 @@ template <class T> class EStep {
     Lines<T> x;
     Lines<T> z;  // d lines for each slot if `keeps_z`, and otherwise for the latest
     bool keeps_z;
-    Lines<T> terms;        // log joint densities, and after `normalize` their exponentials
+    // One array goes through three stages, each with a name that holds until the next begins.
+    Lines<T> distances;    // squared, from each mean
+    Lines<T> log_joint;    // log α + log p, after `compute_log_joint`
+    Lines<T> odds;         // exp(log_joint − peak), after `normalize`
     Lines<T> row_weights;  // u, for Student's t
     T *peaks, *totals;     // the density of a row is exp(shift + peak) total
     Conditional conditional;
@@ -51,7 +54,7 @@ template <class T> class EStep {
             for_moments && model.dense && model.K * d * height * Index(sizeof(T)) <= max_kept_bytes;
         x = Lines<T>(scratch, d + 1, height);
         if (model.dense) z = Lines<T>(scratch, keeps_z ? model.K * d : d, height);
-        terms = Lines<T>(scratch, model.K + 1, height);
+        distances = log_joint = odds = Lines<T>(scratch, model.K + 1, height);
         if (model.student) row_weights = Lines<T>(scratch, model.K, height);
         const Lines<T> lines(scratch, 5, height);
         peaks = lines[0], totals = lines[1];
@@ -88,10 +91,10 @@ template <class T> class EStep {
         if (block.labels) apply_labels();
     }
 
-    // Replaces each term by exp(term − peak), or by 0 where the difference is below the cutoff.
+    // Finds the odds, which are 0 where log_joint − peak is below the cutoff.
     NOINLINE void normalize(T cutoff) {
         const Index n = n_terms();
-        const Lines<T> lines = terms;
+        const Lines<T> lines = log_joint, out = odds;
         for (Index t = 0; t < width; t += S::size) {
             S peak = S::load(lines[0] + t);
             for (Index slot = 1; slot < n; slot++) peak = maximum(S::load(lines[slot] + t), peak);
@@ -100,7 +103,7 @@ template <class T> class EStep {
             for (Index slot = 0; slot < n; slot++) {
                 const S relative = S::load(lines[slot] + t) - S::load(peaks + t);
                 const S value = if_less(cutoff, relative, exponential(relative));
-                value.store(lines[slot] + t);
+                value.store(out[slot] + t);
                 total = total + value;
                 prefetcher.step();
             }
@@ -178,13 +181,13 @@ template <class T> class EStep {
             apply_density<false>(slot);
         }
         if (model.noise_low) {
-            for (Index t = 0; t < width; t++) terms[components.size][t] = mixture.noise_offset;
+            for (Index t = 0; t < width; t++) log_joint[components.size][t] = mixture.noise_offset;
         }
     }
 
     void incomplete_log_joint() {
         if (model.noise_low) {  // first, since filling the tile hides what is missing
-            T* noise = terms[components.size];
+            T* noise = log_joint[components.size];
             sum_over_missing(x, d, width, model.log_ranges, noise);
             for (Index t = 0; t < width; t++) noise[t] += mixture.noise_offset;
         }
@@ -194,12 +197,12 @@ template <class T> class EStep {
                 conditional.fill(k, x);
                 whiten_slot(slot);
                 apply_density<true>(slot);
-                conditional.marginalize(k, terms[slot]);
+                conditional.marginalize(k, log_joint[slot]);
             } else {
                 incomplete_distances(x, d, width, mixture.means[k], whitener(k), log_whiteners[k],
-                                     terms[slot], spare);
+                                     distances[slot], spare);
                 apply_density<true>(slot);
-                for (Index t = 0; t < width; t++) terms[slot][t] -= spare[t];
+                for (Index t = 0; t < width; t++) log_joint[slot][t] -= spare[t];
             }
         }
     }
@@ -207,11 +210,11 @@ template <class T> class EStep {
     void whiten_slot(Index slot) {
         const Index k = components.listed[slot];
         whiten(x, d, width, mixture.means[k], whitener(k), z.from(keeps_z ? slot * d : 0),
-               terms[slot], prefetcher);
+               distances[slot], prefetcher);
     }
 
     template <Rows Kind> NOINLINE void all_diagonal_distances(Lines<T> means) {
-        const Lines<T> rows = x, out = terms, whiteners = mixture.whiteners;
+        const Lines<T> rows = x, out = distances, whiteners = mixture.whiteners;
         const Index n_columns = d, n_slots = components.size, *listed = components.listed;
         Prefetcher ahead = prefetcher;
         for (Index t = 0; t < width; t += S::size) {
@@ -231,9 +234,10 @@ template <class T> class EStep {
         const T nu = T(model.degrees_of_freedom),
                 complete_power = nu + T(larger<Index>(d - model.n_flat, 0));
         const bool student = model.student;
-        T *line = terms[slot], *u = student ? row_weights[slot] : nullptr;
+        const T* squares = distances[slot];
+        T *line = log_joint[slot], *u = student ? row_weights[slot] : nullptr;
         for (Index t = 0, end = width; t < end; t += S::size) {
-            const S squared = minimum(S::load(line + t), Precision<T>::max_squared_distance);
+            const S squared = minimum(S::load(squares + t), Precision<T>::max_squared_distance);
             const S offset = Incomplete ? S::load(constants + t) + own_offset : own_offset;
             if (student) {
                 const S power = Incomplete ? maximum(complete_power - S::load(n_missing + t), S(nu))
@@ -255,9 +259,9 @@ template <class T> class EStep {
         for (Index slot = 0; slot < n_terms(); slot++) {
             const T own = slot < components.size ? T(components.listed[slot]) : T(-1);
             for (Index t = 0; t < width; t += S::size) {
-                const S label = S::load(spare + t), term = S::load(terms[slot] + t);
+                const S label = S::load(spare + t), term = S::load(log_joint[slot] + t);
                 const S held = where_less((label - own) * (label - own), T(1), term, T(-INF));
-                where_less(label, T(0), term, held).store(terms[slot] + t);
+                where_less(label, T(0), term, held).store(log_joint[slot] + t);
             }
         }
     }

@@ -49,10 +49,36 @@ struct Scores {
     AnyIndex* indices;  // (n,) for predict, (2, n) for top_two, and otherwise null
 };
 
+// What many steps of EM read and write, beside the arrays of `Parameters`; see
+// rgmm/model/compiled_em.py.
+struct EmState {
+    AnyDouble *log_weights, *counts, *scaled_counts, *zeta, *rho, *log_volumes;  // (K + 1,)
+    AnyDouble *means, *centres, *ridge, *log_shapes;                             // (K, d)
+    AnyDouble *whiteners, *factors, *scatters, *second, *scale, *axes, *spare;   // stacks
+};
+
+struct EmOptions {
+    const char* structure;  // mclust's name for the covariances, or "" if they are plain
+    double row_scale, reg_covar, tolerance, before;
+    bool single, begins_with_m_step, penalized;
+    Index n_steps;
+};
+
+struct Kmeans {
+    Index n, d, K, n_trials, n_steps;
+    const AnyDouble *points, *weights, *draws;  // (n, d), (n,) and (K, n_trials)
+    bool spread;
+    AnyDouble *centres, *squares;  // (K, d), and each point's squared distance (n,)
+    AnyIndex* labels;              // (n,)
+};
+
 // The entry points of one build of passes.cpp.
 struct Kernel {
     void (*moments)(const Block&, const Parameters&, bool single, AnyDouble* active, Moments&);
     void (*score)(const Block&, const Parameters&, const Scores&);
+    Index (*em)(const Block&, const Parameters&, const EmState&, const EmOptions&, AnyDouble*,
+                bool&);
+    void (*kmeans)(const Kmeans&);
 };
 
 extern const Kernel portable, avx2, avx512;

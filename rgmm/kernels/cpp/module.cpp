@@ -132,6 +132,12 @@ nb::list instruction_sets() {
     return names;
 }
 
+Block block_of(const Array& rows, const Array& weights, const Array& labels, Index d) {
+    const Index n = rows.length(0);
+    return {n, rows.doubles({n, d}), weights.is_none() ? nullptr : weights.doubles({n}),
+            labels.is_none() ? nullptr : labels.indices({n})};
+}
+
 nb::tuple moments(const char* name, nb::handle rows_, nb::handle weights_, nb::handle labels_,
                   const nb::tuple& parameters_, bool single, nb::handle active_, nb::handle counts_,
                   nb::handle scaled_counts_, nb::handle first_, nb::handle second_) {
@@ -141,9 +147,7 @@ nb::tuple moments(const char* name, nb::handle rows_, nb::handle weights_, nb::h
     const Array counts(counts_, Array::output), scaled_counts(scaled_counts_, Array::output);
     const Array first(first_, Array::output), second(second_, Array::output);
     const Index n = rows.length(0), K = parameters.values.K, d = parameters.values.d;
-    const Block block = {n, rows.doubles({n, d}),
-                         weights.is_none() ? nullptr : weights.doubles({n}),
-                         labels.is_none() ? nullptr : labels.indices({n})};
+    const Block block = block_of(rows, weights, labels, d);
     AnyDouble* lines = active.is_none() ? nullptr : active.doubles({(n + TILE - 1) / TILE, K});
     Moments out = {};
     out.counts = counts.doubles({K});
@@ -192,6 +196,81 @@ void top_two(const char* name, nb::handle rows_, const nb::tuple& parameters_, n
               {Wanted::top_two, logs.doubles({2, n}), ranks.indices({2, n})});
 }
 
+// The arrays of `EmState` come in three, by their shapes, and in the order of its fields.
+nb::tuple em(const char* name, const nb::tuple& block_, const nb::tuple& parameters_,
+             nb::handle numbers_, nb::handle vectors_, nb::handle stacks_, nb::handle values_,
+             const char* structure, double row_scale, double reg_covar, double tolerance,
+             double before, bool single, bool begins_with_m_step, bool penalized) {
+    const Kernel& kernel = kernel_named(name);
+    const ParameterArrays arrays(parameters_);
+    const Array rows(block_[0]), weights(block_[1]), labels(block_[2]);
+    const Array values(values_, Array::output);
+    const Array numbers(numbers_, Array::output), vectors(vectors_, Array::output);
+    const Array stacks(stacks_, Array::output);
+    Parameters parameters = arrays.values;
+    const Index K = parameters.K, d = parameters.d, size = arrays.whiteners.size();
+    const Block block = block_of(rows, weights, labels, d);
+    require(stacks.size() == 7 * size && values.size() > K);
+    require(!*structure || (std::strlen(structure) == 3 && parameters.layout != Layout::shared));
+    AnyDouble *n = numbers.doubles({6, K + 1}), *v = vectors.doubles({4, K, d}),
+              *s = stacks.doubles();
+    const Index m = K + 1, w = K * d;
+    const EmState state = {n,
+                           n + m,
+                           n + 2 * m,
+                           n + 3 * m,
+                           n + 4 * m,
+                           n + 5 * m,
+                           v,
+                           v + w,
+                           v + 2 * w,
+                           v + 3 * w,
+                           s,
+                           s + size,
+                           s + 2 * size,
+                           s + 3 * size,
+                           s + 4 * size,
+                           s + 5 * size,
+                           s + 6 * size};
+    parameters.means = state.means;
+    parameters.whiteners = state.whiteners;
+    const EmOptions options = {structure, row_scale,          reg_covar, tolerance,        before,
+                               single,    begins_with_m_step, penalized, values.size() - K};
+    AnyDouble* out = values.doubles();
+    bool converged = false;
+    Index n_values;
+    {
+        const nb::gil_scoped_release released;
+        n_values = kernel.em(block, parameters, state, options, out, converged);
+    }
+    return nb::make_tuple(n_values, converged);
+}
+
+void kmeans(const char* name, nb::handle points_, nb::handle weights_, nb::handle draws_,
+            bool spread, Index n_steps, nb::handle centres_, nb::handle squares_,
+            nb::handle labels_) {
+    const Kernel& kernel = kernel_named(name);
+    const Array points(points_), weights(weights_), draws(draws_), centres(centres_, Array::output);
+    const Array squares(squares_, Array::output), labels(labels_, Array::output);
+    const Index n = points.length(0), d = points.length(1), K = draws.length(0);
+    const Index n_trials = draws.length(1);
+    require(n > 0 && d > 0 && K > 0 && n_trials > 0);
+    const Kmeans job = {n,
+                        d,
+                        K,
+                        n_trials,
+                        n_steps,
+                        points.doubles({n, d}),
+                        weights.doubles({n}),
+                        draws.doubles({K, n_trials}),
+                        spread,
+                        centres.doubles({K, d}),
+                        squares.doubles({n}),
+                        labels.indices({n})};
+    const nb::gil_scoped_release released;
+    kernel.kmeans(job);
+}
+
 // Applies `function` to each matrix of a stack (..., d, d), until it fails.
 bool map_matrices(decltype(invert) function, const Array& in, const Array& out) {
     const Index d = in.length(in.ndim() - 1);
@@ -225,6 +304,8 @@ NB_MODULE(_compiled, module) {
                nb::arg("scaled_counts"), nb::arg("first"), nb::arg("second"));
     module.def("score", rgmm::score);
     module.def("top_two", rgmm::top_two);
+    module.def("em", rgmm::em);
+    module.def("kmeans", rgmm::kmeans);
     module.def("factorize", rgmm::factorize_all);
     module.def("invert", rgmm::invert_all);
 }

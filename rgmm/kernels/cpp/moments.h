@@ -37,42 +37,10 @@ template <class T> class MomentSums {
         step.compute_log_joint();
         step.normalize(Precision<T>::moment_cutoff);
         add_log_likelihood();
-        if (model.noise_low) noise_count += weigh(step.terms[components.size], step.totals);
-
-        FirstMoments& sums = step.kind == Rows::whitened ? shared : own;
-        Index n_diagonal = 0;
-        for (Index slot = 0; slot < components.size; slot++) {
-            const Index k = components.listed[slot];
-            T *counted = step.terms[slot],
-              *scaled = model.student ? step.row_weights[slot] : counted;
-            const double count = weigh(counted, step.totals);
-            if (count == 0) continue;
-            counts[k] += count;
-            if (active) active[k] += count;
-            sums.scaled_counts[k] += model.student ? weigh(scaled, counted) : count;
-            if (step.kind == Rows::whitened) {
-                diagonal_terms[n_diagonal++] = {
-                    step.mixture.shared_means[k], nullptr, counted, scaled, sums.first[k], nullptr};
-            } else if (!model.dense) {
-                diagonal_terms[n_diagonal++] = {
-                    step.mixture.means[k], step.whitener(k), counted, scaled,
-                    sums.first[k],         second[k]};
-            } else {
-                add_dense(slot, scaled);
-            }
-        }
-
-        if (step.kind == Rows::whitened) {
-            add_diagonal<Rows::whitened>(n_diagonal);
-            add_shared_scatter(n_diagonal);
-        } else if (step.kind == Rows::complete) {
-            if (!model.dense) add_diagonal<Rows::complete>(n_diagonal);
-        } else if constexpr (!IS_SINGLE<T>) {
-            if (!model.dense) add_diagonal<Rows::incomplete>(n_diagonal);
-            else
-                step.conditional.add_covariances(step.terms, components.listed, components.size,
-                                                 step.scratch);
-        }
+        if (model.noise_low) noise_count += weigh(step.odds[components.size], step.totals);
+        if (step.kind == Rows::whitened) add_shared_layout(active);
+        else if (model.dense) add_dense_layout(active);
+        else add_diagonal_layout(active);
         return step.count;
     }
 
@@ -146,7 +114,7 @@ template <class T> class MomentSums {
         return !(IS_SINGLE<T> && n_tiny);
     }
 
-    // Also replaces each total by weight / total, the factor that turns a term into w r.
+    // Also replaces each total by weight / total, the factor that turns odds into w r.
     NOINLINE void add_log_likelihood() {
         S sums = T(0), total_weight = T(0);
         Strip<T, 1> logarithms = T(0);
@@ -178,6 +146,57 @@ template <class T> class MomentSums {
             total = total + value;
         }
         return sum(total);
+    }
+
+    // A component's lines of w r, in place of its odds, and of w r u. Both are null without rows.
+    struct Shares {
+        const T *counted, *scaled;
+    };
+
+    Shares add_counts(Index slot, FirstMoments& sums, AnyDouble* active) {
+        const Index k = components.listed[slot];
+        T *counted = step.odds[slot], *scaled = model.student ? step.row_weights[slot] : counted;
+        const double count = weigh(counted, step.totals);
+        if (count == 0) return {};
+        counts[k] += count;
+        if (active) active[k] += count;
+        sums.scaled_counts[k] += model.student ? weigh(scaled, counted) : count;
+        return {counted, scaled};
+    }
+
+    void add_dense_layout(AnyDouble* active) {
+        for (Index slot = 0; slot < components.size; slot++) {
+            if (const T* scaled = add_counts(slot, own, active).scaled) add_dense(slot, scaled);
+        }
+        if constexpr (!IS_SINGLE<T>) {
+            if (step.kind != Rows::incomplete) return;
+            step.conditional.add_covariances(step.odds, components.listed, components.size, step.scratch);
+        }
+    }
+
+    void add_diagonal_layout(AnyDouble* active) {
+        Index n = 0;
+        for (Index slot = 0; slot < components.size; slot++) {
+            const Index k = components.listed[slot];
+            const auto [counted, scaled] = add_counts(slot, own, active);
+            if (!counted) continue;
+            diagonal_terms[n++] = {step.mixture.means[k], step.whitener(k), counted, scaled, own.first[k], second[k]};
+        }
+        if (step.kind == Rows::complete) add_diagonal<Rows::complete>(n);
+        else if constexpr (!IS_SINGLE<T>) add_diagonal<Rows::incomplete>(n);
+    }
+
+    // The tile was whitened once, for all components.
+    void add_shared_layout(AnyDouble* active) {
+        Index n = 0;
+        for (Index slot = 0; slot < components.size; slot++) {
+            const Index k = components.listed[slot];
+            const auto [counted, scaled] = add_counts(slot, shared, active);
+            if (!counted) continue;
+            diagonal_terms[n++] = {step.mixture.shared_means[k], nullptr, counted, scaled, shared.first[k], nullptr};
+        }
+        add_diagonal<Rows::whitened>(n);
+        add_shared_scatter(n);
     }
 
     template <Rows Kind> void add_diagonal(Index n) {

@@ -2,9 +2,12 @@
 // RGMM_KERNEL as its name and RGMM_VECTOR_BYTES as the size of its vectors.
 //
 // A tile is transposed (tile.h), whitened (whiten.h, diagonal.h, conditional.h), turned into
-// responsibilities (e_step.h), and then summed (moments.h) or written out (scores.h).
+// responsibilities (e_step.h), and then summed (moments.h) or written out (scores.h). The loops of
+// EM (em.h, eigen.h) and k-means (kmeans.h) make many passes over a small block.
 #include <new>
 
+#include "em.h"
+#include "kmeans.h"
 #include "moments.h"
 #include "scores.h"
 
@@ -92,18 +95,55 @@ void score(const Block& block, const Parameters& parameters, const Scores& out) 
             case Wanted::log_density: write_log_density(step, out.values); break;
             case Wanted::predict: write_best(step, step.n_terms(), out.indices); break;
             case Wanted::responsibilities:
-                compute_responsibilities(step);
-                write_terms(step, out.values);
+                write_terms(step, compute_responsibilities(step), out.values);
                 break;
-            case Wanted::log_joint: write_terms(step, out.values); break;
+            case Wanted::log_joint: write_terms(step, step.log_joint, out.values); break;
             case Wanted::impute: write_imputed(step, out.values); break;
             case Wanted::top_two: write_top_two(step, out); break;
         }
     }
 }
 
+// Writes the value of each E-step. Returns how many there were, or 0 after a numerical failure.
+Index em(const Block& block, const Parameters& given, const EmState& state,
+         const EmOptions& options, AnyDouble* values, bool& converged) {
+    const EmStep step(given, state, options);
+    Parameters parameters = given;
+    AnyDouble* spread = values + options.n_steps;
+    parameters.log_weights = spread;
+    double before = options.before, last_gain = INF;
+    for (Index at = 0; at < options.n_steps; at++) {
+        if ((at || options.begins_with_m_step) && !step.maximize()) return 0;
+        step.spread(spread);
+        parameters.noise_log_weight = state.log_weights[given.K];
+        Moments sums = {0, 0, state.counts, state.scaled_counts, state.centres, state.second};
+        moments(block, parameters, options.single, nullptr, sums);
+        state.counts[given.K] = sums.noise_count * options.row_scale;
+        step.summarize();
+        values[at] =
+            sums.log_likelihood * options.row_scale + (options.penalized ? step.log_prior() : 0);
+        if (!__builtin_isfinite(values[at])) return 0;
+        // The rule of `run_em` in rgmm/fitting/solvers.py, or else that of `SampleEM.run`.
+        const double gain = fabs(values[at] - before);
+        const double share =
+            at > 1 ? larger(smaller((1 - gain / last_gain) / 0.4, 1.0), 1e-3) : 1e-3;
+        converged = gain <= options.tolerance * (options.penalized ? share : 1);
+        if (converged) return options.penalized && !step.maximize() ? 0 : at + 1;
+        before = values[at];
+        last_gain = gain;
+    }
+    return options.n_steps;
+}
+
+void kmeans(const Kmeans& job) {
+    Scratch scratch;
+    KmeansRun run(job, scratch);
+    run.seed();
+    run.lloyd();
+}
+
 }  // namespace
 
-const Kernel RGMM_KERNEL = {moments, score};
+const Kernel RGMM_KERNEL = {moments, score, em, kmeans};
 
 }  // namespace rgmm

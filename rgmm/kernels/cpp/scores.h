@@ -9,23 +9,25 @@ namespace {
 constexpr double SCORE_CUTOFF = -700;
 
 // Transposes the tile's terms into its rows of `out` (n, n_terms).
-void write_terms(const EStep<double>& step, AnyDouble* out) {
+void write_terms(const EStep<double>& step, Lines<double> terms, AnyDouble* out) {
     const Index n_terms = step.n_terms();
     for (Index t = 0; t < step.count; t++) {
         AnyDouble* row = out + (step.start + t) * n_terms;
-        for (Index k = 0; k < n_terms; k++) row[k] = step.terms[k][t];
+        for (Index k = 0; k < n_terms; k++) row[k] = terms[k][t];
     }
 }
 
-void compute_responsibilities(EStep<double>& step) {
+// They take the place of the odds.
+Lines<double> compute_responsibilities(EStep<double>& step) {
     using S = Strip<double>;
     step.normalize(SCORE_CUTOFF);
     for (Index t = 0; t < step.width; t += S::size) {
         const S factor = 1.0 / S::load(step.totals + t);
         for (Index k = 0; k < step.n_terms(); k++) {
-            (S::load(step.terms[k] + t) * factor).store(step.terms[k] + t);
+            (S::load(step.odds[k] + t) * factor).store(step.odds[k] + t);
         }
     }
+    return step.odds;
 }
 
 void write_log_density(EStep<double>& step, AnyDouble* out) {
@@ -42,9 +44,9 @@ void write_log_density(EStep<double>& step, AnyDouble* out) {
 void write_best(EStep<double>& step, Index n, AnyIndex* out) {
     using S = Strip<double, 2>;
     for (Index t = 0; t < step.width; t += S::size) {
-        S peak = S::load(step.terms[0] + t), best = 0.0;
+        S peak = S::load(step.log_joint[0] + t), best = 0.0;
         for (Index k = 1; k < n; k++) {
-            const S term = S::load(step.terms[k] + t);
+            const S term = S::load(step.log_joint[k] + t);
             best = where_less(peak, term, k < step.model.K ? double(k) : -1.0, best);
             peak = maximum(term, peak);
         }
@@ -60,7 +62,7 @@ void write_top_two(EStep<double>& step, const Scores& out) {
         write_best(step, step.model.K, best);
         for (Index t = 0; t < step.count; t++) {
             out.values[place * step.block.n + step.start + t] = step.peaks[t];
-            step.terms[best[step.start + t]][t] = -INF;
+            step.log_joint[best[step.start + t]][t] = -INF;
         }
     }
 }
@@ -72,19 +74,19 @@ void write_imputed(EStep<double>& step, AnyDouble* all) {
     AnyDouble* out = all + step.start * d;
     memcpy(out, rows, step.count * d * sizeof(double));
     if (step.kind != Rows::incomplete) return;
-    compute_responsibilities(step);
+    const Lines<double> shares = compute_responsibilities(step);
     for (Index t = 0; t < step.count; t++) {
         for (Index i = 0; i < d; i++) {
             if (rows[t * d + i] == rows[t * d + i]) continue;
             double mean = 0;
             if (model.noise_low)
-                mean = step.terms[K][t] * (model.noise_low[i] + model.noise_high[i]) / 2;
+                mean = shares[K][t] * (model.noise_low[i] + model.noise_high[i]) / 2;
             for (Index k = 0; !model.dense && k < K; k++)
-                mean += step.terms[k][t] * model.means[k * d + i];
+                mean += shares[k][t] * model.means[k * d + i];
             out[t * d + i] = mean;
         }
     }
-    for (Index k = 0; model.dense && k < K; k++) step.conditional.add_means(k, step.terms[k], out);
+    for (Index k = 0; model.dense && k < K; k++) step.conditional.add_means(k, shares[k], out);
 }
 
 }  // namespace

@@ -2,11 +2,12 @@
 // All matrices are d × d, and only their upper triangles are read.
 #pragma once
 
-#include <cmath>
+#include <math.h>
 
 #include "kernel.h"
 
 namespace rgmm {
+namespace {
 
 // Subtracts Σ weight(k) · (line k of M) from `line`, for k from `first` on, at the positions from
 // begin(k) to `end`. Taking four lines at once saves most loads and stores of `line`. All four
@@ -37,8 +38,8 @@ inline bool factorize(const AnyDouble* __restrict S, Index d, AnyDouble* F) {
         for (Index i = 0; i <= j; i++) column[i] = S[i * d + j];
         const auto weight = [&](Index k) { return F[k * d + j]; };
         subtract_lines(F, d, j + 1, weight, [](Index) { return 0; }, j + 1, column);
-        if (!(column[j] > 0 && std::isfinite(column[j]))) return false;
-        column[j] = std::sqrt(column[j]);
+        if (!(column[j] > 0 && __builtin_isfinite(column[j]))) return false;
+        column[j] = sqrt(column[j]);
         const double inverse = 1 / column[j];
         for (Index i = 0; i < j; i++) column[i] *= inverse;
     }
@@ -62,4 +63,5 @@ inline bool invert(const AnyDouble* __restrict F, Index d, AnyDouble* W) {
     return true;
 }
 
+}  // namespace
 }  // namespace rgmm
