@@ -58,8 +58,8 @@ def solve(method, X, start, seed):
     def record(cost):
         curve.append([problem.data_passes, float(cost)])
 
-    def record_epoch(iterate):  # SGD itself knows only the costs of its batches
-        curve.append([iterate.iteration, problem.cost(iterate.point)])
+    def record_epoch(iterate):  # the pass that finds its cost is not counted
+        curve.append([iterate.iteration, iterate.cost])
 
     if method == "SGD":
         batches = {"batch_size": X.shape[1], "max_epochs": EPOCHS, "random_state": seed}

@@ -54,9 +54,9 @@ def main(arguments: list[str] | None = None) -> None:
 
     X = datasets.image_patches(options.rows)
     title = f"K = {options.components} on {len(X)} × {X.shape[1]} image patches"
-    print(f"Fitting {title}, from one start.")
-    problem = GMMProblem(X, options.components)
-    start = problem.initial_point(random_state=options.seed)
+    print(f"Fitting {title}, from the paper's start.")
+    problem = GMMProblem(X, options.components, prior="paper")
+    start = problem.initial_point(random_state=options.seed, refine=False)
     optimizers = {
         "EM": EM(min_cost_decrease=_TOLERANCE, progress=True),
         "L-BFGS": LBFGS(min_cost_decrease=_TOLERANCE, progress=True),
@@ -66,7 +66,6 @@ def main(arguments: list[str] | None = None) -> None:
     histories = {}
     lines = [f"\n{'solver':8}{'passes':>8}{'seconds':>9}{'log-likelihood':>16}"]
     for name, optimizer in optimizers.items():
-        passes = problem.data_passes
         clock = time.perf_counter()
         if optimizer is None:
             point, histories[name] = _run_conjugate_gradient(problem, start)
@@ -74,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
             result = optimizer.run(problem, initial_point=start)
             point = result.point
             histories[name] = result.history
-        passes = problem.data_passes - passes
+        passes = histories[name].evaluations[-1]
         seconds = time.perf_counter() - clock
         log_likelihood = problem.to_mixture(point).log_density(X).mean()
         lines.append(f"{name:8}{passes:8.0f}{seconds:9.2f}{log_likelihood:16.5f}")

@@ -151,12 +151,13 @@ class GMMProblem(SolverInterface):
         n_candidates: int = 30,
         refine: bool = True,
     ) -> list[np.ndarray]:
-        """The best of `n_candidates` k-means++ starts, on a sample if n is large.
+        """The best of `n_candidates` k-means++ starts.
 
         Args:
-            refine: Also try the estimator's starts, and then run EM until a step gains under 0.01,
-                since a solver's first long steps could empty a component. Without that, this is
-                the paper's start.
+            refine: Work on a standardized sample, also try the estimator's starts, and then run EM
+                until a step gains under 0.01, since a solver's first long steps could empty a
+                component. Without that, this is the paper's start: on all rows, in their own units,
+                and judged by the cost.
         """
         n_candidates = options.check_count(
             "n_candidates", n_candidates, maximum=options.MAX_REPEATS

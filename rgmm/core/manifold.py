@@ -133,9 +133,10 @@ def _retract(retraction: Callable, point: Point, vector: Point) -> Point:
 
 def arrays_of(point: Point) -> list[np.ndarray]:
     """A point's arrays. On some manifolds, a part is a tuple of several."""
-    if not isinstance(point, list | tuple):
-        return [point]  # type: ignore[list-item]
-    return [array for part in point for array in arrays_of(part)]
+    arrays: list[np.ndarray] = []
+    for part in point:
+        arrays += part if isinstance(part, (tuple, list)) else (part,)
+    return arrays
 
 
 def grouped(arrays: Point, manifold: Manifold) -> list:

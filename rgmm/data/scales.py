@@ -199,14 +199,11 @@ def _local_steps(column: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     changes smoothly, so the wide gap beside a spike is no step.
     """
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    if len(values) < _MIN_GRID_VALUES:
+    on_grid = np.convolve(counts == 1, np.ones(5))[2:-2] == 0
+    if len(values) < _MIN_GRID_VALUES or not on_grid.any():
         return None
     gaps = sliding_window_view(np.pad(np.diff(values), 2, constant_values=np.inf), 4)
     steps = np.minimum(np.gradient(values), 2 * gaps.min(axis=1))
-    recurs = np.pad(counts > 1, 2, constant_values=True)
-    on_grid = sliding_window_view(recurs, 5).all(axis=1)
-    if not on_grid.any():
-        return None
     return values, np.minimum(steps, np.interp(values, values[on_grid], steps[on_grid]))
 
 

@@ -17,7 +17,11 @@ from rgmm.data import Data
 from rgmm.data.scales import Scales
 from rgmm.data.threads import single_threaded_blas
 from rgmm.fitting import given
-from rgmm.fitting.degrees_of_freedom import TAIL_ROWS, solve_with_degrees_of_freedom
+from rgmm.fitting.degrees_of_freedom import (
+    TAIL_ROWS,
+    solve_with_degrees_of_freedom,
+    with_best_degrees_of_freedom,
+)
 from rgmm.fitting.order import in_order
 from rgmm.fitting.progress import Progress
 from rgmm.fitting.settings import Settings
@@ -302,7 +306,12 @@ class Fitter:
             return min(starts, key=lambda each: len(each.parameters.means))
         if rival.parameters.weights.min() * data.size < _MIN_GROUP:  # its component holds strays
             return start
-        return max(start, rival, key=lambda each: mean_log_density(self._rough(each), data))
+        fits = [self._rough(start), self._rough(rival)]
+        if settings.learns_degrees_of_freedom:  # tails that are too heavy favour a split group
+            sample = data.sample(TAIL_ROWS, self._rng)
+            fits = [with_best_degrees_of_freedom(each, sample, rescale=True) for each in fits]
+        own, plain = (mean_log_density(each, data) for each in fits)
+        return start if own >= plain else rival
 
     def _rough(self, start: Start) -> Parameters:
         assert start.penalizer

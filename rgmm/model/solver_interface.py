@@ -30,7 +30,7 @@ class SolverInterface(MixtureProblem):
     """The problem of an objective, in the coordinates of the mixture `origin`."""
 
     manifold: MixtureManifold
-    step_size = ExponentialDecay(0.7, 0.05)  # SGD's default; a preconditioned step of 1 is EM's
+    step_size = ExponentialDecay(0.7, 0.003)  # SGD's default; a preconditioned step of 1 is EM's
     _parametrization: Whitened
 
     def __init__(
@@ -45,6 +45,7 @@ class SolverInterface(MixtureProblem):
         self._penalty = penalty
         self._backend = backend
         self._damped: tuple[list[bytes], np.ndarray] = [], np.empty(0)  # a point, and its weights
+        self._latest_batch: tuple[list[bytes], int] = [], 0  # its point, and its size
         self._next_check = 0.0  # in passes
         self.n_components, self.n_features = origin.means.shape
         self.covariance_type = origin.covariance_type.name
@@ -107,7 +108,7 @@ class SolverInterface(MixtureProblem):
     def batch_size(self) -> int:
         """SGD's default: enough rows for every covariance, and to outweigh a step's overhead."""
         block_size = self._origin.covariance_type.block_size(self.n_features)
-        needed = 16 * self.n_components * (block_size + 1)
+        needed = 2 * self.n_components * (block_size + 1)
         return max(needed, min(self.n_terms // 32, 2**15), self._objective.data.min_batch_size)
 
     def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:
@@ -117,6 +118,7 @@ class SolverInterface(MixtureProblem):
         if self.data_passes >= self._next_check:  # about once an epoch, since it takes a pass
             self._refuse_a_changed_gradient(point, "evaluate_batch", "SGD")
             self._next_check = self.data_passes + 1
+        self._latest_batch = key_of(point), batch.data.n_rows
         evaluation = self._pass(self._terms_of(batch), point)
         with np.errstate(all="ignore"):
             gradient = gradient_of(evaluation, self._n)
@@ -169,7 +171,11 @@ class SolverInterface(MixtureProblem):
     def _precondition(self, point: Point, tangent_vector: Point) -> TangentVector:
         self.manifold.check_shapes(point)
         self.manifold.check_shapes(tangent_vector, "tangent vector")
-        parts = self._parametrization.precondition(point, tangent_vector, self._weights(point))
+        key, size = self._latest_batch
+        # A component with too few of a batch's rows would collapse onto them in a whole step.
+        needed = self._origin.covariance_type.rows_needed(self.n_features)
+        weights = self._weights(point, needed / size if key == key_of(point) else 0.0)
+        parts = self._parametrization.precondition(point, tangent_vector, weights)
         return self.manifold.tangent(parts)
 
     def _weights(self, point: Point, damping: float = 0.0) -> np.ndarray:

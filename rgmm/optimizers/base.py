@@ -112,6 +112,7 @@ class Run:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.cost_calls = 0
+        self.recorded_calls = 0  # those among them that the method itself did not need
         self.gradient_calls = 0
         self.batch_calls = 0
         self.batch_share = 0.0
@@ -122,11 +123,15 @@ class Run:
 
     @property
     def evaluations(self) -> float:
-        return self.cost_calls + self.batch_share
+        return self.cost_calls - self.recorded_calls + self.batch_share
 
     def cost(self, point: Point) -> float:
         self.cost_calls += 1
         return float(self.problem.cost(point))
+
+    def recorded_cost(self, point: Point) -> float:
+        self.recorded_calls += 1
+        return self.cost(point)
 
     def gradient(self, point: Point) -> TangentVector:
         self.gradient_calls += 1

@@ -32,10 +32,10 @@ _MAX_HALVINGS = 30
 class SGD(IterativeOptimizer):
     """Stochastic gradient descent on a `FiniteSum` or any problem with its interface.
 
-    One iteration is one epoch. Stopping rules, the callback and the history see the epoch's
-    mean batch cost and root-mean-square batch gradient norm. A tolerance that these meet is
-    checked on all terms before it ends the run. The result, and the history's last entry,
-    are exact.
+    One iteration is one epoch. After each, the cost of its output is evaluated on all terms, for
+    the stopping rules, the callback and the history. That is no work of the method, so the
+    history's `evaluations` leave it out. Until the end, the gradient norm is the root mean square
+    over the epoch's batches.
 
     Args:
         max_epochs: How many times to go through the terms.
@@ -46,8 +46,10 @@ class SGD(IterativeOptimizer):
             vector). The default is the manifold's `euclidean_retraction`, or else its
             `retraction`.
         precondition: Apply `problem.preconditioner` to each batch gradient.
-        output: "last", or "random" for the iterate of the convergence theorem, picked with
-            probability proportional to 2η − Lη² for step size η.
+        output: The "average" of the epoch's iterates, which takes out most of their noise; the
+            "last"; or "random" for the iterate of the convergence theorem, picked with probability
+            proportional to 2η − Lη² for step size η. The default is "average", or with a
+            `step_size` of your own "last".
         lipschitz: The L of that rule.
         random_state: Seeds the batches. Every run of one optimizer uses the same ones.
         **options: Stopping rules, `callback` and `progress`; see `IterativeOptimizer`.
@@ -61,7 +63,7 @@ class SGD(IterativeOptimizer):
         step_size: float | Schedule | None = None,
         retraction: str | Retraction | None = None,
         precondition: bool = True,
-        output: str = "last",
+        output: str | None = None,
         lipschitz: float = 0.0,
         random_state: RandomState = None,
         **options: Any,
@@ -74,13 +76,15 @@ class SGD(IterativeOptimizer):
             check_number("step_size", step_size, positive=True)
         if retraction is not None and not callable(retraction):
             check_choice("retraction", retraction, _RETRACTIONS)
+        if output is None:
+            output = "average" if step_size is None else "last"
         if lipschitz and output != "random":
             raise ValueError("lipschitz only weights the random output; add output='random'.")
         self._batch_size = batch_size
         self._step_size = step_size
         self._retraction = retraction
         self._precondition = precondition
-        self._output = check_choice("output", output, ("last", "random"))
+        self._output = check_choice("output", output, ("average", "last", "random"))
         self._lipschitz = check_number("lipschitz", lipschitz)
         self._seed = int(make_generator(random_state).integers(2**63))
 
@@ -112,34 +116,42 @@ class SGD(IterativeOptimizer):
         norm = geometry.norm(manifold, point, gradient)
         check_start(cost, norm)
         schedule = self._resolve_schedule(run, point, first_batch, gradient)
-        yield Step(point, cost, norm)
+        yield Step(point, run.recorded_cost(point), norm)
 
         update = 0
         total_odds = 0.0
         output = point
+        # Along a Euclidean retraction, vectors at different points add up as they are.
+        flat = retract == getattr(manifold, "euclidean_retraction", None)
         for epoch in range(1, self._max_epochs + 1):
-            mean_cost = mean_square = 0.0
-            for indices in _batches(problem.n_terms, n_batches, rng):
+            mean_square = 0.0
+            back = geometry.as_tangent(manifold, point, manifold.zero_vector(point), "zero vector")
+            for done, indices in enumerate(_batches(problem.n_terms, n_batches, rng)):
                 cost, gradient = _evaluate(run, point, indices)
                 square = geometry.inner(manifold, point, gradient, gradient)
                 if not math.isfinite(cost + square):
                     raise _divergence(update)
-                mean_cost += cost * len(indices) / problem.n_terms
                 mean_square += square / n_batches
                 rate = check_number("step_size", schedule(update, n_updates), positive=True)
                 if self._output == "random":  # a running draw stays valid if the run stops early
                     odds = self._odds(rate)
                     total_odds += odds
                     output = point if picker.random() * total_odds < odds else output
-                point = _descend(retract, point, self._direction(run, point, gradient), rate)
-                if point is None:
-                    raise _divergence(update)
+                source = point
+                point, step = _move(
+                    retract, source, -rate * self._direction(run, source, gradient), update
+                )
+                if self._output == "average":  # the way back to it undoes a share of each step
+                    back = back - (done / n_batches) * step
+                    back = back if flat else geometry.transport(manifold, source, point, back)
                 update += 1
+            if self._output != "random":
+                output = (
+                    _move(retract, point, back, update)[0] if self._output == "average" else point
+                )
             norm = math.sqrt(mean_square)
             stop = Stop("max epochs reached", False) if epoch == self._max_epochs else None
-            yield Step(
-                point if self._output == "last" else output, mean_cost, norm, rate * norm, stop
-            )
+            yield Step(output, run.recorded_cost(output), norm, rate * norm, stop)
 
     def _is_stationary(self, run: Run, step: Step) -> bool:
         # Flat batches, each at its own point, are no proof of a stationary point.
@@ -149,16 +161,13 @@ class SGD(IterativeOptimizer):
         return exact <= self._min_gradient_norm
 
     def _has_settled(self, run: Run, previous: Step, step: Step) -> bool:
-        # Two estimates may agree by chance, and a random output may stay where it was.
-        if step.point is previous.point or not super()._has_settled(run, previous, step):
-            return False
-        return abs(run.cost(previous.point) - run.cost(step.point)) < self._min_cost_decrease
+        # A random output may stay where it was.
+        return step.point is not previous.point and super()._has_settled(run, previous, step)
 
     def _conclude(self, run: Run, step: Step) -> Step:
-        cost = run.cost(step.point)
-        gradient = run.gradient(step.point)
-        norm = geometry.norm(run.problem.manifold, step.point, gradient)
-        return step._replace(cost=cost, gradient_norm=norm)
+        norm = geometry.norm(run.problem.manifold, step.point, run.gradient(step.point))
+        run.recorded_calls -= 1  # the answer's cost and gradient count as an evaluation
+        return step._replace(gradient_norm=norm)
 
     def _direction(self, run: Run, point: Point, gradient: TangentVector) -> TangentVector:
         return run.precondition(point, gradient) if self._precondition else gradient
@@ -225,16 +234,16 @@ def _batches(n_terms: int, n_batches: int, rng: np.random.Generator) -> Iterator
         yield rng.integers(n_terms, size=stop - start) if order is None else order[start:stop]
 
 
-def _descend(
-    retract: Retraction, point: Point, direction: TangentVector, rate: float
-) -> Point | None:
-    """Take a step, halved as often as the retraction reports that it leaves the manifold."""
-    for halvings in range(_MAX_HALVINGS):
+def _move(
+    retract: Retraction, point: Point, step: TangentVector, update: int
+) -> tuple[Point, TangentVector]:
+    """The end of a step, and that step, halved as often as it would leave the manifold."""
+    for _ in range(_MAX_HALVINGS):
         try:
-            return retract(point, (-rate / 2**halvings) * direction)
+            return retract(point, step), step
         except np.linalg.LinAlgError:
-            continue
-    return None
+            step = 0.5 * step
+    raise _divergence(update)
 
 
 def _divergence(update: int) -> ValueError:

@@ -58,7 +58,13 @@ def without_duplicates(sample: LocalData, scales: Scales) -> LocalData:
 
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first occurs, and where each row's first copy is."""
-    keys = np.ascontiguousarray(rows).view(np.dtype((np.void, rows[0].nbytes)))[:, 0]
+    bits = np.ascontiguousarray(rows).view(np.uint64)
+    hashes = np.sort(
+        (bits ^ bits >> 32) @ np.arange(3, 2 * rows.shape[1] + 3, 2, dtype=np.uint64) ** 9
+    )
+    if (hashes[1:] != hashes[:-1]).all():  # which is far quicker to find
+        return np.arange(len(rows)), np.arange(len(rows))
+    keys = bits.view(np.dtype((np.void, rows[0].nbytes)))[:, 0]
     _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
     return np.sort(firsts), firsts[which]
 

@@ -5,12 +5,13 @@ its rows best. A mean has a heavy-tailed prior as wide as the data.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy.special import gammaln
 
-from rgmm.core.densities import GAUSSIAN, StudentT
+from rgmm.core.densities import GAUSSIAN, Density, StudentT
 from rgmm.core.penalizer import WEAK_ROWS
 from rgmm.core.statistics import Statistics
 from rgmm.search.sample_em import Candidate, SampleEM
@@ -38,7 +39,7 @@ class Evidence:
         self._variances = em.covariance_type.restrict(variances) + em.shrinkage.least_ridge
         self._log_range = np.log(self._variances).sum() / 2
         allowed = em.template.density == GAUSSIAN and not choosing_k
-        self._heavy_tails: bool | None = None if allowed else False
+        self._tails: Density | None = None if allowed else GAUSSIAN
 
     def of(self, stats: Statistics, entropy: float) -> float:
         """The log-evidence per row."""
@@ -53,12 +54,24 @@ class Evidence:
 
     def rank(self, candidates: Sequence[Candidate]) -> np.ndarray:
         """The same for several, allowing for heavy tails, and rounded so that copies tie."""
-        scores = np.array([self.of(each.statistics, each.entropy) for each in candidates])
-        if self._heavy_tails is None:  # the first leader decides for the whole search
-            self._heavy_tails = self._tail_gain(candidates[int(scores.argmax())]) > _HEAVY_TAILS
-        if self._heavy_tails:
-            scores += [self._tail_gain(candidate) for candidate in candidates]
+        scores = np.array([self._once(self._score, each) for each in candidates])
+        if self._tails is None:  # the first leader decides for the whole search
+            leader = candidates[int(scores.argmax())]
+            gains = {tails: self._tail_gain(leader, tails) for tails in _TAILS}
+            self._tails = max(_TAILS, key=gains.__getitem__)
+            leader.scores[self._tail_gain] = gains[self._tails]
+            self._tails = self._tails if gains[self._tails] > _HEAVY_TAILS else GAUSSIAN
+        if self._tails != GAUSSIAN:
+            scores += [self._once(self._tail_gain, each) for each in candidates]
         return scores.round(6)
+
+    def _score(self, candidate: Candidate) -> float:
+        return self.of(candidate.statistics, candidate.entropy)
+
+    def _once(self, method: Callable[[Candidate], float], candidate: Candidate) -> float:
+        if method not in candidate.scores:
+            candidate.scores[method] = method(candidate)
+        return candidate.scores[method]
 
     def terms(self, stats: Statistics, pooled: Pooled) -> np.ndarray:
         """Each component's share of the log-evidence, less the entropy of the responsibilities."""
@@ -76,7 +89,8 @@ class Evidence:
             terms -= np.log1p(spare * pooled.rank) / 2
         log_weights = np.log(np.maximum(stats.counts, 1e-3) / self.em.n)
         if self._choosing_k:  # a weight costs what BIC charges
-            terms -= _FEW_ROWS_CHARGE * np.clip(_MIN_GROUP - stats.counts, 0, 1)
+            charge = _FEW_ROWS_CHARGE + pooled.rank / 2 * math.log(self.em.n)  # and its mean's
+            terms -= charge * np.clip(_MIN_GROUP - stats.counts, 0, 1)
             return terms + stats.counts * log_weights - math.log(self.em.n) / 2
         # With this Dirichlet prior, an emptied component still pays for its parameters.
         return terms + (stats.counts + (covariance_type.block_size(d) + d) / 2) * log_weights
@@ -106,7 +120,7 @@ class Evidence:
             )
         return fits, covariance_type.log_determinant(whiteners)
 
-    def _tail_gain(self, candidate: Candidate) -> float:
+    def _tail_gain(self, candidate: Candidate, tails: Density | None = None) -> float:
         """What the candidate would gain per row if its components had Student's tails.
 
         Real clusters are skewed or heavy-tailed. Without this allowance, a core and its tails
@@ -114,12 +128,10 @@ class Evidence:
         """
         parameters = candidate.parameters
         counts = candidate.statistics.counts
-        gain = 0.0
-        for student in _TAILS:  # each at the Gaussian's variance
-            heavier = parameters.with_density(
-                student, math.sqrt(1 - 2 / student.degrees_of_freedom)
-            )
-            gain = max(gain, self.em.log_likelihood(heavier) - candidate.log_likelihood)
+        tails = tails or self._tails or GAUSSIAN
+        size = math.sqrt(1 - 2 / tails.degrees_of_freedom)  # which keeps the variance
+        heavier = self.em.log_likelihood(parameters.with_density(tails, size))
+        gain = max(heavier - candidate.log_likelihood, 0)
         # Tails must not excuse a candidate that lumps clusters together and empties components.
         filled = np.minimum(counts / (_NEARLY_EMPTY * counts.mean()), 1).mean()
         return float(gain * filled / self.em.n)
@@ -136,8 +148,14 @@ def _shape_evidence(eigenvalues: np.ndarray, rows: np.ndarray, block_size: int) 
     """
     d = eigenvalues.shape[-1]
     rows = rows[..., None]
-    halves = (_STRENGTHS[:, None] + np.arange(2, block_size + 2)) / 2
-    gammas = gammaln(halves + rows[..., None] / 2).sum(axis=-1) - gammaln(halves).sum(axis=-1)
+    halves, prior_gammas = _half_degrees(block_size)
+    gammas = gammaln(halves + rows[..., None] / 2).sum(axis=-1) - prior_gammas
     growths = np.log1p(eigenvalues[..., None, :] / _STRENGTHS[:, None]).sum(axis=-1)
     penalties = (_STRENGTHS + block_size + 1 + rows) * growths + rows * d * np.log(_STRENGTHS / 2)
     return d // block_size * gammas - penalties / 2
+
+
+@cache
+def _half_degrees(block_size: int) -> tuple[np.ndarray, np.ndarray]:
+    halves = (_STRENGTHS[:, None] + np.arange(2, block_size + 2)) / 2
+    return halves, gammaln(halves).sum(axis=-1)

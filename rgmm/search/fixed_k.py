@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rgmm.core.statistics import Statistics
 from rgmm.search.evidence import Evidence
 from rgmm.search.merge import Merger
 from rgmm.search.sample_em import Candidate, SampleEM
@@ -55,16 +56,17 @@ class FixedK:
 
     def start(self, method: StartMethod, n_components: int) -> Candidate:
         """One start, after a few steps of EM."""
-        return self._settle(self._begin(method, n_components), method)
+        return self._settle(self._partition(method, n_components), method, 0)
 
-    def _begin(self, method: StartMethod, n_components: int) -> Candidate:
-        stats = self.em.partition(self.em.starts.make(method, n_components, self.rng))
-        return self.em.run(stats, 1, tied=method.tied)
+    def _partition(self, method: StartMethod, n_components: int) -> Statistics:
+        return self.em.partition(self.em.starts.make(method, n_components, self.rng))
 
-    def _settle(self, candidate: Candidate, method: StartMethod) -> Candidate:
+    def _settle(
+        self, start: Candidate | Statistics, method: StartMethod, done: int = 1
+    ) -> Candidate:
         if method.tied:
-            return self.em.run(self.em.run(candidate, _STEPS - 2, tied=True), _STEPS - 1)
-        return self.em.run(candidate, _STEPS + 1)
+            return self.em.run(self.em.run(start, _STEPS - 1 - done, tied=True), _STEPS - 1)
+        return self.em.run(start, _STEPS + 2 - done)
 
     def _successive_halving(
         self, methods: Sequence[StartMethod], n_components: int, rival: Candidate | None
@@ -72,18 +74,23 @@ class FixedK:
         """The winner, and whether several starts agree on it."""
         first = methods[:_MIN_AGREEING]
         others = methods[_MIN_AGREEING:]
-        candidates = [self._begin(method, n_components) for method in first]
+        candidates = [self.em.run(self._partition(m, n_components), 1, tied=m.tied) for m in first]
         if rival is None and self._same_separated_clusters(candidates):
             return _likeliest(candidates), True
         candidates = list(map(self._settle, candidates, first))
-        candidates += [self.start(method, n_components) for method in others]
+        candidates += [self.start(method, n_components) for method in others[:1]]
         candidates = candidates if rival is None else [rival, *candidates]
+        waiting = others[1:]  # they repeat the scalings of the first, and matter only in a dispute
         while True:
             ranks = self.evidence.rank(candidates)
             order = np.argsort(-ranks, kind="stable")
             tied_with_best = ranks > ranks.max() - _tie(n_components) - 1 / self.em.n
             if np.count_nonzero(tied_with_best) >= _MIN_AGREEING:
                 return candidates[order[0]], True
+            if waiting:
+                candidates += [self.start(method, n_components) for method in waiting]
+                waiting = ()
+                continue
             kept = order[: math.ceil(len(order) / 2)]
             if len(kept) == 1:
                 return candidates[kept[0]], False

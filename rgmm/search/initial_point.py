@@ -5,14 +5,18 @@ import numpy as np
 from rgmm.core.parameters import Parameters
 from rgmm.data.scales import Scales
 from rgmm.model.objective import Objective
+from rgmm.search import kmeans
 from rgmm.search.evidence import Evidence
 from rgmm.search.fixed_k import FixedK
 from rgmm.search.sample_em import SampleEM
 from rgmm.search.starts import DEFAULT_METHODS, sample_size
+from rgmm.search.wide import statistics
 
 WARM_UP_GAIN = 0.01  # while a step of EM gains more than this, no model of the curvature holds
 _RIVAL_STEPS = 6
 _MAX_STEPS = 100
+_MAX_VALUES = 2**26  # that the paper's start holds in memory
+_LLOYD_STEPS = 20
 _GROWTH = 4  # of the sample, for the warm-up
 
 
@@ -24,18 +28,15 @@ def initial_parameters(
     refine: bool,
     rng: np.random.Generator,
 ) -> Parameters:
-    """The best of `n_candidates` k-means starts, or with `refine` of those and the search's."""
+    """The best of `n_candidates` k-means starts and the search's; or else the paper's start."""
     data = objective.data
     n_components = len(template.means)
     size = sample_size(template.covariance_type, *template.means.shape)
     em = SampleEM(data.sample(size, rng), data, template, scales)
+    if not refine:
+        return _paper_start(objective, em, n_candidates, rng)
     starts = (em.starts.make(DEFAULT_METHODS[0], n_components, rng) for _ in range(n_candidates))
     partitions = map(em.partition, starts)
-    if not refine:
-        others = objective._replace(
-            data=data.sample(size, rng)
-        )  # new rows do not reward overfitting
-        return min(map(em.estimate, partitions), key=lambda each: others.e_step(each).cost)
     # On heavy tails, k-means spends components on a few outliers, so other starts must compete.
     evidence = Evidence(em)
     rival = max(partitions, key=lambda rows: evidence.of(rows, 0.0))
@@ -55,3 +56,26 @@ def initial_parameters(
     except np.linalg.LinAlgError:  # without a prior, a component can collapse
         return start
     return parameters
+
+
+def _paper_start(
+    objective: Objective, em: SampleEM, n_candidates: int, rng: np.random.Generator
+) -> Parameters:
+    """The best by the cost of some runs of k-means++, on all rows and in the data's own units."""
+    sample = objective.data.sample(_MAX_VALUES // objective.data.n_features, rng)
+    centre = em.scales.centre
+    sample = sample.with_rows(np.where(np.isnan(sample.rows), centre, sample.rows))
+    points = (sample.rows - centre) / em.scales.widths.max()
+    size = len(em.template.means)
+    noise_count = objective.n * (1 - em.template.weights.sum())
+
+    def candidate() -> Parameters:
+        labels = kmeans.run(points, sample.relative_weights(), size, rng, _LLOYD_STEPS)[2]
+        stats = statistics(sample, labels, size, em.covariance_type, objective.n)
+        stats = stats._replace(noise_count=noise_count)
+        if not objective.penalizer.bounds_covariances:  # a small cluster would be singular
+            return em.estimate(stats)
+        return em.final_m_step(stats, objective.penalizer)
+
+    candidates = (em.covariance_type.allowed(candidate()) for _ in range(n_candidates))
+    return min(candidates, key=lambda each: objective.e_step(each).cost)

@@ -68,6 +68,7 @@ def narrow_components(
     offsets = sample.rows - fit.means[owners]
     missing = np.isnan(sample.rows)
     offsets[missing] = np.inf  # a cell of their own
+    places = np.empty(offsets.shape)
     hashes = rng.integers(2**62, size=sample.n_features)
     proposals = []
     log_densities = kernels.score(sample.rows, fit, "log_density")
@@ -75,7 +76,8 @@ def narrow_components(
     finest = max(n ** (-1 / sample.n_features), _FINEST)
     for width in _WIDEST * (finest / _WIDEST) ** (np.arange(_N_GRIDS) / (_N_GRIDS - 1)):
         widths = np.maximum(width * deviations, np.sqrt(12 * rounding))
-        cells = _cells(offsets / widths.take(owners, axis=0), owners, hashes)
+        np.take(1 / widths, owners, axis=0, out=places, mode="clip")
+        cells = _cells(np.multiply(places, offsets, out=places), owners, hashes)
         log_volumes = np.log(widths).sum(axis=1)[owners]
         if missing.any():
             log_volumes -= (np.log(widths)[owners] * missing).sum(axis=1)
@@ -98,8 +100,9 @@ def narrow_components(
 
 def _cells(places: np.ndarray, owners: np.ndarray, hashes: np.ndarray) -> np.ndarray:
     """Numbers from 0 that rows share if they have one owner and their places round alike."""
-    np.rint(np.clip(places, -1e15, 1e15, out=places), out=places)
-    keys = places.astype(np.int64) @ hashes + owners
+    np.clip(places, -1e15, 1e15, out=places)
+    places += 1.5 * 2**52  # so that the last bits hold the nearest whole number
+    keys = np.einsum("ni,i->n", places.view(np.int64), hashes) + owners
     order = keys.argsort()
     cells = np.zeros(len(keys), np.intp)
     cells[order[1:]] = np.cumsum(np.diff(keys[order]) != 0)

@@ -22,7 +22,7 @@ from rgmm.search.starts import Starts
 
 HEAVY_TAILED = StudentT(4.0)  # stray rows barely move such a component
 _FEWEST_ROWS = 3  # that a Student component must be able to hold
-_PRIOR_STEPS = 3
+_PRIOR_STEPS = 6
 _SETTLED = 3e-4  # in nats per row and step
 
 
@@ -33,6 +33,7 @@ class Candidate(NamedTuple):
     statistics: Statistics
     log_likelihood: float
     second_moments: np.ndarray  # of the whitened rows
+    scores: dict[Callable, float]  # those that `Evidence` has found, by its method
 
     @property
     def n_components(self) -> int:
@@ -103,7 +104,9 @@ class SampleEM:
         spread = parameters._replace(log_weights=parameters.log_weights - losses)
         sums = self._data.moments(spread)
         self._tick()
-        return Candidate(spread, Statistics.of(parameters, sums), sums.log_likelihood, sums.second)
+        return Candidate(
+            spread, Statistics.of(parameters, sums), sums.log_likelihood, sums.second, {}
+        )
 
     def log_likelihood(self, parameters: Parameters) -> float:
         return float(self._data.moments(parameters).log_likelihood)
@@ -152,7 +155,7 @@ class SampleEM:
         if steps := compiled_steps(self._data, penalizer, like, stats, n_steps, tolerance, before):
             self._tick()
             spread = steps.parameters._replace(log_weights=steps.spread_log_weights)
-            found = Candidate(spread, steps.statistics, steps.values[-1], steps.second_moments)
+            found = Candidate(spread, steps.statistics, steps.values[-1], steps.second_moments, {})
             return found, steps.converged
         for _ in range(n_steps):
             candidate = self.e_step(self._m_step(stats, penalizer, self.template), penalizer.ridge)

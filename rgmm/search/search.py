@@ -201,6 +201,8 @@ class Search:
         # As many steps as the challenger had, or it could win by EM's progress alone.
         current = em.run(em.e_step(fit), 2 * _STEPS)
         before, after = evidence.rank([current, challenger])
+        if (after - before) * em.n <= _DECISIVE:
+            return em, current
         # A mere peak in a real cluster must not win a component by merging two other clusters.
         # Each estimate of that loss may include what a rare cluster gains, so the lesser counts.
         loss = np.clip(_least_merge_loss(evidence, current)[1], 0, loss) if full else 0
@@ -242,9 +244,9 @@ def _merged_down(evidence: Evidence, start: Parameters, size: int) -> tuple[Cand
     candidate = em.run(em.e_step(start), _STEPS // 2)
     loss = 0.0
     while candidate.n_components > size:
-        # One merge at a time, since each changes which components share rows.
+        # One costly merge at a time, since each changes which components share rows.
         merger = Merger(evidence, candidate)
-        loss = max(loss, merger.merge(1))
+        loss = max(loss, merger.merge(candidate.n_components - size, max_loss=0.0))
         candidate = em.run(merger.statistics, 2)
     return em.run(candidate, _STEPS // 2), loss
 

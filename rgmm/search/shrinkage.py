@@ -116,9 +116,10 @@ class Shrinkage:
         variances = covariance_type.diagonal(shape).copy()
         d = stats.means.shape[1]
         share = d / (d + spare.sum())
-        target = covariance_type.from_diagonal(variances)
         if spectrum := spectrum or self.spectrum:  # so that no direction more than doubles
             target = spectrum.narrowed(variances, 1 / share)
+        else:
+            target = covariance_type.from_diagonal(variances)
         shape += share * (target - shape)
         precisions = 1 / (variances + self.least_ridge)
         return Pooled(shape, precisions, float(precisions @ variances) + 1e-9)

@@ -28,10 +28,9 @@ class Spectrum(NamedTuple):
         """The matrix with this diagonal, cut to `margin` times the variance along each axis."""
         relative = diagonal / self.units**2
         ratios = margin * self.variances / np.maximum(relative @ self.axes**2, 1e-300)
-        thin = self.axes[:, ratios < 1]
-        narrowing = (
-            np.eye(len(diagonal)) - thin * (1 - ratios[ratios < 1] ** (self.power / 2)) @ thin.T
-        )
+        if ratios.min() >= 1:
+            return np.diag(diagonal)
+        narrowing = self.axes * np.minimum(ratios, 1) ** (self.power / 2) @ self.axes.T
         root = self.units[:, None] * narrowing * np.sqrt(relative)
         return root @ root.T
 

@@ -50,7 +50,7 @@ def test_each_epoch_sees_each_term_once_and_is_counted():
     seen = []
     optimizer = rgmm.SGD(max_epochs=2, batch_size=30, step_size=0.1, random_state=0)
     result = optimizer.run(mean_problem(seen), initial_point=np.zeros(1))
-    assert sorted(np.concatenate([indices for _, indices in seen[1:5]])) == list(range(100))
+    assert sorted(np.concatenate([indices for _, indices in seen[2:6]])) == list(range(100))
     assert result.batch_evaluations + result.cost_evaluations + 1 == len(seen)
     assert result.history.evaluations[-1] == pytest.approx(3.3)
     assert not result.converged
@@ -87,3 +87,40 @@ def test_faults_are_named():
         rgmm.SGD(step_size=1e9).run(mean_problem(), initial_point=np.zeros(1))
     with pytest.raises(ValueError, match="no second-order retraction"):
         rgmm.SGD(retraction="second-order").run(mean_problem(), initial_point=np.zeros(1))
+
+
+def test_the_history_has_true_costs():
+    problem, costs = mean_problem(), []
+    optimizer = rgmm.SGD(
+        max_epochs=3, random_state=0, callback=lambda it: costs.append(problem.cost(it.point))
+    )
+    assert optimizer.run(problem, initial_point=np.zeros(1)).history.cost == costs
+
+
+def test_the_average_is_that_of_the_last_epochs_iterates():
+    seen = []
+    options = {"max_epochs": 2, "batch_size": 10, "step_size": 0.3, "random_state": 0}
+    last = rgmm.SGD(**options).run(mean_problem(seen), initial_point=np.zeros(1)).point
+    iterates = [x for x, indices in seen if len(indices) == 10][-9:] + [last]
+    average = rgmm.SGD(output="average", **options).run(mean_problem(), initial_point=np.zeros(1))
+    assert average.point == pytest.approx(np.mean(iterates))
+
+
+def test_averaging_stays_on_a_curved_manifold_and_takes_out_noise():
+    from pymanopt.manifolds import Sphere
+
+    rows = np.random.default_rng(0).normal(size=(4000, 4)) * [3, 1, 1, 1]
+
+    def terms(x, indices):
+        scores = rows[indices] @ x
+        return -np.mean(scores**2), -2 * scores @ rows[indices] / len(indices)
+
+    problem = rgmm.FiniteSum(Sphere(4), len(rows), terms)
+    options = {"max_epochs": 2, "batch_size": 8, "step_size": 0.01, "random_state": 0}
+    last, average = (
+        rgmm.SGD(output=output, **options).run(problem, initial_point=np.full(4, 0.5))
+        for output in ("last", "average")
+    )
+    best = -np.linalg.eigvalsh(rows.T @ rows / len(rows))[-1]
+    assert np.linalg.norm(average.point) == pytest.approx(1)
+    assert average.cost - best < (last.cost - best) / 10
