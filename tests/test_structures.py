@@ -106,7 +106,7 @@ def test_the_gradient_and_hessian_match_differences(kind):
 def test_every_solver_runs_on_a_structure(kind):
     problem = rgmm.GMMProblem(series()[0], 2, covariance_type=kind)
     problem = pickle.loads(pickle.dumps(problem))
-    start = problem.initial_point(random_state=0, refine=False)
+    start = problem.initial_point(random_state=0)
     solvers = [
         rgmm.LBFGS(),
         rgmm.EM(),

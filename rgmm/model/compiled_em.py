@@ -76,7 +76,7 @@ def compiled_steps(
         means[:] = like.means
         whiteners[:] = like.whiteners
         factors[:] = like.factors
-    point = like.structure_point or ()
+    point = (covariance_type.structured and like.structure_point) or ()
     wholes = log_volumes[:K, None], log_shapes, axes.swapaxes(-1, -2)
     if point:  # every component gets a copy of what they share
         covariance_type.diagonal(axes)[:] = 1

@@ -108,7 +108,9 @@ class SolverInterface(MixtureProblem):
     def batch_size(self) -> int:
         """SGD's default: enough rows for every covariance, and to outweigh a step's overhead."""
         block_size = self._origin.covariance_type.block_size(self.n_features)
-        needed = 2 * self.n_components * (block_size + 1)
+        # A structure's steps are not linear in the covariances, so their noise must be small.
+        each = 16 if self._origin.covariance_type.structured else 2
+        needed = each * self.n_components * (block_size + 1)
         return max(needed, min(self.n_terms // 32, 2**15), self._objective.data.min_batch_size)
 
     def evaluate_batch(self, point: Point, indices: np.ndarray) -> tuple[float, TangentVector]:

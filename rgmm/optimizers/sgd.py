@@ -179,7 +179,8 @@ class SGD(IterativeOptimizer):
 
     def _resolve_retraction(self, manifold: Manifold) -> Retraction:
         if self._retraction is None:
-            return getattr(manifold, "euclidean_retraction", manifold.retraction)
+            own = getattr(manifold, "bounded_retraction", manifold.retraction)
+            return getattr(manifold, "euclidean_retraction", own)
         if callable(self._retraction):
             return self._retraction
         if self._retraction == "exp" and hasattr(manifold, "exp"):

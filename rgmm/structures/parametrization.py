@@ -135,6 +135,17 @@ class _Manifold(CheckedProduct):
         self._plain.check_point(self._plain_point(point))
 
     @np.errstate(all="ignore")
+    def bounded_retraction(self, point: Point, vector: Point) -> Point:
+        """For SGD, which has no line search, and halves a step that this refuses."""
+        moved = self.retraction(point, vector)
+        whitened = self._plain.matrices.whiten(
+            self._plain_point(point)[1], self._plain_point(moved)[1]
+        )
+        if not np.abs(whitened - np.eye(whitened.shape[-1])).max() < _MOVED:
+            raise np.linalg.LinAlgError("The step changes the covariances too much")
+        return moved
+
+    @np.errstate(all="ignore")
     def contains(self, point: Point) -> bool:
         return self._plain.contains(self._plain_point(point))
 

@@ -101,7 +101,7 @@ def test_the_average_is_that_of_the_last_epochs_iterates():
     seen = []
     options = {"max_epochs": 2, "batch_size": 10, "step_size": 0.3, "random_state": 0}
     last = rgmm.SGD(**options).run(mean_problem(seen), initial_point=np.zeros(1)).point
-    iterates = [x for x, indices in seen if len(indices) == 10][-9:] + [last]
+    iterates = np.append([x for x, indices in seen if len(indices) == 10][-9:], last)
     average = rgmm.SGD(output="average", **options).run(mean_problem(), initial_point=np.zeros(1))
     assert average.point == pytest.approx(np.mean(iterates))
 
