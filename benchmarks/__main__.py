@@ -8,7 +8,7 @@ from benchmarks import report
 
 # The sections behind the README's figures come first.
 HEADLINE = "first defaults embeddings wide start clusters estimates passes"
-FURTHER = "structures inference strays choice solvers quality missing loops optimizers"
+FURTHER = "mclust structures inference strays choice solvers quality missing loops optimizers"
 PAGES = {
     **dict.fromkeys(f"{HEADLINE} {FURTHER}".split(), "benchmarks.md"),
     "scale": "large-data.md",

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 _UNREAD = AttributeSnapshot({}, PRECISIONS_CHOLESKY)  # for a model that was assembled by hand
-_PICKLE_VERSION = 3
+_PICKLE_VERSION = 4
 _SAME_SCORE = 1e-11  # relative; such a change is round-off, and the rows are those of the last fit
 _ADDED_ARGUMENTS = {
     "max_components": 50, "missing": "raise", "frozen": None, "half_life": None, "progress": False,
@@ -517,7 +517,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
                 f"This estimator was pickled in format {version} by a newer rgmm; this one reads "
                 f"up to format {_PICKLE_VERSION}. Upgrade rgmm."
             )
-        state = {**_ADDED_ARGUMENTS, **state} if version < _PICKLE_VERSION else state
+        state = {**_ADDED_ARGUMENTS, **state} if version < 3 else state
         if "_stream" in state:
             state["_stream"] = migrated(state["_stream"], version)
         if "_source" in state or (version == 1 and COVARIANCES in state):

@@ -84,6 +84,14 @@ def test_estimators_of_format_3_go_on_from_where_they_stopped(name):
     assert len(pickle.dumps(model)) < 5000
 
 
+@pytest.mark.parametrize("name", ["VVE", "EEE", "low rank"])
+def test_structures_of_format_4_go_on_from_where_they_stopped(name):
+    stored = load("structures-4")[name]
+    model, rows = stored["model"], np.array(stored["rows"])
+    assert_allclose(model.bic(rows), stored["bic"], rtol=1e-10)
+    assert model.fit(rows).n_iter_ <= 2
+
+
 def test_a_saved_mixture_of_version_3():
     mixture = Mixture.load(Path(__file__).parent / "fixtures" / "mixture-3.npz")
     assert mixture == Mixture(

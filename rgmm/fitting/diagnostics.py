@@ -17,6 +17,7 @@ from rgmm.structures.low_rank import FLOOR, FactorAnalyzers
 _MAX_STRAYS = 0.2  # of the rows
 _FLAT = 1.5  # a variance below this many times the rounding variance is that of one value
 _TESTED_ROWS = 2048
+_TESTED_OTHERS = 400  # rows of the other components
 _MIN_TESTED_MEMBERS = 5
 _MAX_OTHERS = 0.02  # of the rows of a component that sits on one value
 _MAX_CHANGED = 0.1  # of its rows, once that column is dropped
@@ -130,11 +131,12 @@ def _about_repeated_values(parameters: Parameters, data: Data, scales: Scales) -
         medians = rows[(rows == rows).sum(axis=0) // 2, np.arange(len(spread))]
         others = np.average(np.abs(sample.rows[own] - medians) > 0, 0, row_weights[own])
         repeated = narrow[j] & (others < _MAX_OTHERS) & (medians == medians)
-        claimed = kernels.top_two(np.where(repeated, np.nan, sample.rows), parameters)[0] == j
-        if (
-            row_weights @ (own != claimed) > _MAX_CHANGED * row_weights @ (own | claimed)
-            or repeated.all()
-        ):
+        stride = len(own) // _TESTED_OTHERS + 1  # a pass with missing values is slow
+        shares = row_weights * np.where(own, 1, stride * (np.arange(len(own)) % stride == 0))
+        claimed = np.zeros(len(own), bool)
+        rows = np.where(repeated, np.nan, sample.rows[shares > 0])
+        claimed[shares > 0] = kernels.top_two(rows, parameters)[0] == j
+        if shares @ (own != claimed) > _MAX_CHANGED * shares @ (own | claimed) or repeated.all():
             columns = np.flatnonzero(repeated)[:_MAX_NAMED]
             names = ", ".join(map(data.context.columns.describe, columns))
             yield UserWarning(

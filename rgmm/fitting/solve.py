@@ -24,6 +24,7 @@ _MAX_ROWS = 2**19  # of a sample
 _MIN_ROWS_PER_DIMENSION = 4
 _SAMPLE_TOLERANCE = 3e-3  # as a fraction of the sampling error
 _SINGLE_TOLERANCE = 3e-7  # what single precision resolves
+_MIN_INEXACT_WORK = 5e6  # a shorter pass saves less than a second stage costs
 _MIN_SAMPLED_WORK = 3e7  # in a shorter pass, overhead takes most of the time
 _MIN_TRUNCATED = 6  # components; among fewer, a pass can skip too few to pay for sorting the rows
 _STEP_WORK = 1e5  # the overhead of a compiled step of EM, as multiply-adds
@@ -82,7 +83,9 @@ def _stages(data: Data, start: Parameters, options: SolverOptions) -> list[Stage
     if small and not (isinstance(data, LocalData) and data.n_counted == data.n_rows):
         data = data.sample(most, options.rng)  # all rows with weight, in this process
     truncate = small and len(start.means) >= _MIN_TRUNCATED
-    inexact = approximate(data, start.row_work, truncate=truncate)
+    inexact = data
+    if data.n_counted * start.row_work >= _MIN_INEXACT_WORK:
+        inexact = approximate(data, start.row_work, truncate=truncate)
     sizes: tuple[int, ...] = ()
     if (
         data.n_counted * start.row_work >= _MIN_SAMPLED_WORK

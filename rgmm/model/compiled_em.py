@@ -16,8 +16,8 @@ from rgmm.core.penalizer import Penalizer
 from rgmm.core.statistics import Statistics
 from rgmm.data import Data, LocalData
 
-_MAX_PASS_WORK = 1.6e7  # a longer pass gains more from threads
-_MAX_COLUMNS = 40  # of a dense matrix; BLAS is faster on larger ones
+_MAX_PASS_WORK = 4e7  # a longer pass gains more from threads
+_MAX_COLUMNS = 80  # of a dense matrix; BLAS is faster on larger ones
 _MAX_WORK = 2e9  # of a call, which is what Ctrl-C has to wait for
 
 
