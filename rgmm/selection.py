@@ -6,7 +6,7 @@ import reprlib
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -89,10 +89,15 @@ class _Candidate(GaussianMixture):
     """An estimator that is fitted to rows which the sweep has checked once."""
 
     def judge(
-        self, X: TableLike, data: Data, watch: Callable[[str], None], starts: list[Start] | None
+        self,
+        X: TableLike,
+        data: Data,
+        largest: int,
+        watch: Callable[[str], None],
+        starts: list[Start] | None,
     ) -> _Outcome:
         """The fit and its row. Candidates may share a list of `starts`, which the first fills."""
-        settings = self._settings(X, None, continued=False)
+        settings = replace(self._settings(X, None, continued=False), largest=largest)
         size = settings.n_components
         check_model_size(
             settings.covariance_type, size, (data.n_rows, data.n_features), "the candidates"
@@ -181,12 +186,16 @@ def select_n_components(
         for name, size in reversed(plan):  # the largest is the first to be refused
             candidate = _Candidate(size, covariance_type=name, random_state=random_state, **options)
             watch = partial(_show_step, bar, f"K={size} {name}", itertools.count(1))
-            outcome = candidate.judge(X, data, watch, starts[size, data] if share_starts else None)
+            outcome = candidate.judge(
+                X, data, sizes[-1], watch, starts[size, data] if share_starts else None
+            )
             row: dict[str, Any] = {"covariance_type": str(name)} if several else {}
             row |= {"n_components": size, **outcome.row}
             if criterion == "held-out":
                 shared = starts[size, training] if share_starts else None
-                model = outcome.model and candidate.judge(X, training, watch, shared).model
+                model = (
+                    outcome.model and candidate.judge(X, training, sizes[-1], watch, shared).model
+                )
                 row["held-out"] = (
                     mean_log_density(parameters_of(model.mixture_), testing) if model else math.nan
                 )

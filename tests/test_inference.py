@@ -319,3 +319,43 @@ def test_a_search_orders_components_by_their_means(kind):
         assert model.set_params(warm_start=True).fit(X).n_iter_ <= 3  # the prior moved along
     given = GaussianMixture(4, covariance_type=kind, means_init=model.means_[::-1]).fit(X)
     assert given.means_[0, 1] > given.means_[-1, 1]
+
+
+def test_the_bootstrap_resolves_a_flat_likelihood_and_notices_other_rows():
+    X = np.linspace(-5, 7, 121)[:, None]
+    counts = np.round(5000 * (stats.norm.pdf(X) + stats.norm.pdf(X, 1.8)))[:, 0]
+    model = GaussianMixture(2, random_state=0).fit(X, sample_weight=counts)
+    options = {"method": "bootstrap", "n_resamples": 30}
+    found = model.summary(X, sample_weight=counts, **options).standard_errors.weights
+    assert_allclose(found, model.summary(X, sample_weight=counts).standard_errors.weights, rtol=0.4)
+    X = rows()[0]
+    with pytest.warns(UserWarning, match="from their optimum"):
+        GaussianMixture(2, random_state=0).fit(X).summary(X + 1, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*unique variance")
+@pytest.mark.parametrize(("size", "rank"), [(1, 1), (3, 2)])
+def test_a_heywood_case_is_sent_to_the_bootstrap(size, rank):
+    X = load_iris().data
+    model = GaussianMixture(size, covariance_type=rgmm.LowRank(rank), random_state=0).fit(X)
+    with pytest.raises(ValueError, match=r"floor.*bootstrap"):
+        model.summary(X)
+
+
+@pytest.mark.parametrize("weights", [[1, 0], [1, 1], [0, 0]])
+def test_a_copied_derived_or_constant_column_is_no_group(weights):
+    X = np.random.default_rng(0).normal(size=(200, 2))
+    X = np.c_[X, X @ weights]
+    assert rgmm.select_n_components(X, [1, 2, 3, 4], random_state=0).model.n_components == 1
+    assert rgmm.likelihood_ratio_test(X, 1, n_resamples=19, random_state=0).p_value > 0.2
+
+
+def test_the_classifier_honours_masks_and_shares_the_box_of_noise():
+    X, y = load_iris(return_X_y=True)
+    hidden = np.arange(X.size).reshape(X.shape) % 11 == 0
+    masked = np.ma.array(np.where(hidden, -999, X), mask=hidden)
+    assert MixtureClassifier(missing="marginalize").fit(masked, y).score(masked, y) > 0.95
+    with pytest.raises(ValueError, match="NaN"):
+        MixtureClassifier().fit(masked, y)
+    model = MixtureClassifier(2, covariance_type="diag", noise=True, random_state=0)
+    assert model.fit(X, y).score(X, y) > 0.95

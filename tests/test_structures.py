@@ -286,7 +286,7 @@ def ones(_):
         (scaled(np.triu(np.ones((6, 6)))), ones, "symmetric"),
         (scaled(np.eye(3)), ones, r"\(2, 6, 6\)"),
         (scaled(np.eye(6) * 1j), ones, "real numbers"),
-        (lambda v: scaled(np.eye(6))(v[:2]), lambda _: np.ones(3), "lies on the Euclidean"),
+        (lambda v: scaled(np.eye(6))(v[:2]), lambda _: np.ones(3), "lie on the Euclidean"),
         (
             lambda v: np.stack([toeplitz(each * 0.5 ** LAGS[0]) for each in v]),
             ones,
@@ -323,3 +323,14 @@ def test_what_cannot_work_is_refused_with_the_reason():
     with pytest.raises(ValueError, match="fitted as 'LowRank"):
         model.set_params(covariance_type="EII").bic(X)
     assert not hasattr(model.fit(X), "loadings_")
+
+
+def test_a_structure_may_have_a_fixed_volume():
+    X = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 2000)
+    correlated = Structure(
+        manifolds.Euclidean(1),
+        lambda z: (np.eye(2) + anp.tanh(z[0]) * (1 - np.eye(2)))[None],
+        lambda _: np.zeros(1),
+    )
+    point = GaussianMixture(covariance_type=correlated).fit(X).structure_point_
+    assert_allclose(np.tanh(point), 0.6, atol=0.03)

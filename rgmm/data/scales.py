@@ -45,7 +45,10 @@ class Scales:
     tied: The share of each column's values that equal another.
     """
 
-    def __init__(self, data: Data, n_components: int, *, allow_empty: bool = False) -> None:
+    def __init__(
+        self, data: Data, n_components: int, *, allow_empty: bool = False, largest: int = 0
+    ) -> None:
+        """Fits of up to `largest` components are compared, and so must have one floor."""
         self._n_components = n_components
         size = min(max(_SAMPLE_ROWS, 8 * n_components), _MAX_SAMPLE_ROWS)
         sample = data.sample(size, np.random.default_rng(0))
@@ -72,8 +75,11 @@ class Scales:
             )
         gaps = np.diff(distinct, axis=1)
         steps = np.fmin.reduce(gaps, axis=1, initial=np.inf)
-        steps = np.where(constant, 1.0, np.minimum(steps, self.widths))
-        least = np.maximum(_FLOOR * self.widths, _STEP_FLOOR * steps)
+        finest = self.widths
+        if largest > n_components:
+            finest = np.where(constant, 1.0, _widths(distinct, n_distinct, 4 * largest))
+        steps = np.where(constant, 1.0, np.minimum(steps, finest))
+        least = np.maximum(_FLOOR * finest, _STEP_FLOOR * steps)
         self.floor = np.maximum(least, round_off) ** 2
         # A column is rounded if it lies on a lattice, or if most of its values recur.
         n_repeated = (repeats[:, 1:] > repeats[:, :-1]).sum(axis=1) + repeats[:, :1].sum(axis=1)

@@ -101,7 +101,7 @@ class Fitter:
         self._progress = progress
         size = min(settings.n_components, data.n_counted if settings.choose_k else math.inf)
         self._rng = estimator_generator(settings.random_state)
-        self.scales = Scales(data, int(size), allow_empty=partial)
+        self.scales = Scales(data, int(size), allow_empty=partial, largest=settings.largest)
         covariance_type = flat_type = settings.covariance_type
         sizes = int(size), self.scales.centre, self.scales.widths
         if isinstance(covariance_type, Structured):

@@ -69,6 +69,7 @@ class Settings:
     half_life: float | None
     progress: bool
     n_jobs: int | None
+    largest: int = 0  # the largest K among the fits with which this one is compared
     tests_shares: bool = True  # whether labels may be found not to tell how common a class is
 
     @property

@@ -10,6 +10,7 @@ from rgmm.model.objective import Objective
 from rgmm.structures.low_rank import FactorAnalyzers
 
 _HELD = 0.5  # of a variance, in any direction
+_RIDGE = 0.1  # the same for `reg_covar`, which is part of no likelihood
 _MAX_REMAINING = 0.5  # standard errors
 
 
@@ -32,6 +33,7 @@ def about_fit(objective: Objective, fit: Parameters, converged: bool) -> Iterato
     ridge = covariance_type.from_diagonal(counts[:, None] * penalizer.added_variances)
     prior = covariance_type.congruence(fit.whiteners, penalizer.scale + ridge)
     held = covariance_type.eigenvalues(prior).max(axis=1) > _HELD * (counts + penalizer.rho)
+    held |= penalizer.reg_covar * covariance_type.column_squares(fit.whiteners).max(axis=1) > _RIDGE
     if isinstance(covariance_type, FactorAnalyzers):
         held |= covariance_type.at_floor(fit).any(axis=1)
     if objective.frozen:
@@ -40,12 +42,13 @@ def about_fit(objective: Objective, fit: Parameters, converged: bool) -> Iterato
         yield (
             f"In some direction, the variance of component {held.argmax()} is set by a guard or "
             "the prior, and not by its rows, so its errors there say little. Look for a column "
-            "that is constant, coarsely rounded or derived from others."
+            "that is constant, coarsely rounded or derived from others, or lower reg_covar."
         )
 
 
 def about_optimum(remaining: np.ndarray, standard_errors: np.ndarray) -> Iterator[str]:
-    gap = np.max(np.abs(remaining) / (standard_errors + 1e-300))
+    free = standard_errors > 0
+    gap = np.max(np.abs(remaining[free]) / standard_errors[free], initial=0)
     if gap > _MAX_REMAINING:
         yield (
             f"The model has not converged on these rows: an estimate is {gap:.2g} standard errors "

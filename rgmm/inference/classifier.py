@@ -15,12 +15,16 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rgmm.core.parameters import Parameters
+from rgmm.core.covariance_types import DIAG
+from rgmm.core.parameters import Noise, Parameters
 from rgmm.data import Columns, TableLike, checked_data, column_names
+from rgmm.data.local import as_floats
+from rgmm.data.scales import Scales
 from rgmm.fitting.fit import Fit, estimator_generator
 from rgmm.fitting.settings import Settings
 from rgmm.inference.fits import checked_settings, fit_table
 from rgmm.mixture import mixture_of
+from rgmm.model.noise import initial_noise
 from rgmm.prior import Prior
 from rgmm.structures import CovarianceOption
 from rgmm.support.options import RandomState
@@ -98,14 +102,18 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         settings = checked_settings(options.pop("n_components"), names, options)
         fitted = MixtureClassifier()  # takes the attributes that scikit-learn sets
         finite = "allow-nan" if settings.missing else True
-        X, y = validate_data(fitted, X, y, dtype=float, ensure_all_finite=finite)
+        X, y = validate_data(fitted, _unmasked(X), y, dtype=float, ensure_all_finite=finite)
         check_classification_targets(y)
         data = checked_data(X, Columns(names, settings.missing), self.n_jobs, sample_weight)
         weights = data.relative_weights() * (data.size / data.n_rows)
         fitted.classes_, y = np.unique(y, return_inverse=True)
         counts = np.bincount(y, weights)
         groups = [_distinct(X[y == c], weights[y == c]) for c in range(len(counts))]
-        fits = [_fit_class(settings, *each) for each in zip(groups, fitted.classes_, strict=True)]
+        # In a tight box of its own, a class's noise would claim every far row.
+        box = initial_noise(data, Scales(data, 1), DIAG) if settings.noise else None
+        fits = [
+            _fit_class(settings, box, *each) for each in zip(groups, fitted.classes_, strict=True)
+        ]
         if not all(fit.solution.converged for fit in fits if fit):
             message = "The fit of a class stopped without converging. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -133,12 +141,16 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
     def predict_log_proba(self, X: TableLike) -> np.ndarray:
         check_is_fitted(self)
         finite = "allow-nan" if self.missing == "marginalize" else True
-        X = validate_data(self, X, dtype=float, ensure_all_finite=finite, reset=False)
+        X = validate_data(self, _unmasked(X), dtype=float, ensure_all_finite=finite, reset=False)
         densities = [
             m.log_density(X, missing=self.missing, n_jobs=self.n_jobs) for m in self.mixtures_
         ]
         with np.errstate(divide="ignore"):
-            return log_softmax(np.transpose(densities).clip(-1e300) + np.log(self.class_prior_), 1)
+            return log_softmax(
+                np.transpose(densities).clip(-1e300)
+                + np.log(self.class_prior_).reshape(len(densities)),
+                1,
+            )
 
     def predict_proba(self, X: TableLike) -> np.ndarray:
         return np.exp(self.predict_log_proba(X))
@@ -148,6 +160,11 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[best]
 
 
+def _unmasked(X: TableLike) -> TableLike:
+    """scikit-learn would drop the mask."""
+    return as_floats(X) if np.ma.isMaskedArray(X) else X
+
+
 def _distinct(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Copies become weights, so that a weight of 2 is the row twice in the prior too."""
     rows, which = np.unique(rows[weights > 0], axis=0, return_inverse=True)
@@ -155,14 +172,14 @@ def _distinct(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _fit_class(
-    settings: Settings, group: tuple[np.ndarray, np.ndarray], label: object
+    settings: Settings, box: Noise | None, group: tuple[np.ndarray, np.ndarray], label: object
 ) -> Fit | None:
     rows, weights = group
     if len(rows) < 2:
         return None
     size = min(settings.n_components, max(len(rows) // _ROWS_PER_COMPONENT, 1))
     try:
-        return fit_table(replace(settings, n_components=size), rows, weights)
+        return fit_table(replace(settings, n_components=size), rows, weights, box)
     except ValueError as error:
         raise ValueError(f"In the class {label}: {error}") from error
 

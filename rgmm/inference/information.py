@@ -52,7 +52,10 @@ def observed_errors(objective: Objective, fit: Parameters, n_parameters: int) ->
     if louis.applies(objective, fit):
         gradient, hessian, jacobian = louis.derivatives(objective, fit)
     else:
-        gradient, hessian, jacobian = differences(objective, fit, step)
+        try:
+            gradient, hessian, jacobian = differences(objective, fit, step)
+        except np.linalg.LinAlgError:  # at a floor, the least change takes an endless step
+            hessian = np.zeros((1, 1))
     root = _inverse_root(hessian, step)
     changes = root @ jacobian
     return Errors(
@@ -128,8 +131,8 @@ def _inverse_root(hessian: np.ndarray, step: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(scaled) if np.isfinite(scaled).all() else (0 * sizes, scaled)
     if values.min(initial=1) < _SINGULAR * step / _STEP:
         raise ValueError(
-            "The information is singular, or the fit is no maximum: the rows do not determine "
-            "some combination of the parameters. Two components may coincide, or one may be empty. "
-            "Lower n_components, or fit to convergence and pass the same X, weights and labels."
+            "The information is singular, or the fit is no maximum of it. Components may coincide "
+            "or be empty, or a variance may rest on a floor, a constant column or reg_covar. Use a "
+            "smaller model, fitted to convergence on these rows, or method='bootstrap'."
         )
     return (vectors / np.sqrt(values)).T / sizes

@@ -40,8 +40,8 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Test K = `n_components` against K + 1, by the parametric bootstrap.
 
-    Each resample is drawn from the fit with K components, lacks the values that X lacks, and is
-    searched and fitted just as X is. A small p-value speaks for more components.
+    Each resample is drawn from the fit with K components, keeps X's missing values and constant
+    columns, and is fitted just as X is. A small p-value speaks for more components.
 
     Args:
         n_resamples: The p-value is at least 1 / (`n_resamples` + 1).
@@ -63,7 +63,7 @@ def likelihood_ratio_test(
 
     def compare(rows: TableLike, rng: np.random.Generator) -> tuple[Fit, float, bool]:
         small, large = (
-            fit_table(replace(settings, n_components=K, random_state=rng), rows)
+            fit_table(replace(settings, n_components=K, largest=size + 1, random_state=rng), rows)
             for K in (size, size + 1)
         )
         gain = 2 * small.objective.data.size * max(large.score - small.score, 0)
@@ -73,11 +73,12 @@ def likelihood_ratio_test(
     null, statistic, converged = compare(X, rng)
     data = null.objective.data
     truth = mixture_of(null.parameters)
-    holes = np.isnan(data.gather(np.arange(data.n_rows))) if settings.missing else False
+    observed = data.gather(np.arange(data.n_rows))
+    kept = np.isnan(observed) | (np.nanmin(observed, axis=0) == np.nanmax(observed, axis=0))
 
     def refit(rng: np.random.Generator) -> tuple[float, bool]:
         rows = truth.sample(data.n_rows, random_state=rng)[0]
-        return compare(np.where(holes, np.nan, rows), rng)[1:]
+        return compare(np.where(kept, observed, rows), rng)[1:]
 
     gains, finished = np.transpose(
         resample(refit, n_resamples, rng, data.context.n_threads, progress)

@@ -7,17 +7,20 @@ import numpy as np
 from tqdm import tqdm
 
 from rgmm.core.parameters import Parameters
+from rgmm.data import Data
 from rgmm.data.threads import sum_in_order
 from rgmm.data.validation import reweighted
 from rgmm.fitting.fit import numerics
 from rgmm.fitting.settings import Settings
-from rgmm.fitting.solve import solve
+from rgmm.fitting.solve import Solution, solve
 from rgmm.fitting.solvers import SolverOptions
 from rgmm.inference.information import estimates
 from rgmm.model.objective import Objective
 from rgmm.support.memory import check_memory
 
 Result = TypeVar("Result")
+
+_TOLERANCE = 1e-4  # of a refit, in nats for all rows together
 
 
 def resample(
@@ -55,8 +58,8 @@ def bootstrap(
     n_resamples: int,
     rng: np.random.Generator,
     progress: bool,
-) -> np.ndarray:
-    """A row of `estimates` for each resample.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `estimates` at the rows' own optimum, and a row of them for each resample.
 
     A resample is a set of weights, and starts from the fit: a new search would add the spread
     between optima, and could number the components anew.
@@ -66,12 +69,19 @@ def bootstrap(
     chances = data.relative_weights() / data.n_rows
     size = round(data.size)
 
+    # A resample gains about 1 / n a row for each parameter, which `tol` must resolve.
+    tol = min(settings.tol, _TOLERANCE / size)
+
+    def optimum(rows: Data, rng: np.random.Generator) -> Solution:
+        options = SolverOptions("auto", tol, max(settings.max_iter, 1), rng, lambda: None)
+        return solve(objective._replace(data=rows), fit, options)
+
     def refit(rng: np.random.Generator) -> np.ndarray:
         weights = rng.multinomial(size, chances) * (data.total / data.scale / size)
-        options = SolverOptions("auto", settings.tol, settings.max_iter, rng, lambda: None)
-        solution = solve(objective._replace(data=reweighted(data, weights)), fit, options)
+        solution = optimum(reweighted(data, weights), rng)
         if not solution.converged:
-            raise ValueError("A refit did not converge. Raise max_iter or tol.")
+            raise ValueError("A refit did not converge. Raise max_iter.")
         return estimates(solution.parameters)
 
-    return np.array(resample(refit, n_resamples, rng, data.context.n_threads, progress))
+    draws = resample(refit, n_resamples, rng, data.context.n_threads, progress)
+    return estimates(optimum(data, rng).parameters), np.array(draws)

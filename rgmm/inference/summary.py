@@ -167,14 +167,14 @@ def summarize(
         centre = _values(estimates(fit), fit)
         if method == "information":
             errors, remaining = observed_errors(objective, fit, n_parameters)
-            notes += cautions.about_optimum(remaining, errors) if converged else []
             lower, upper = (
                 _bound(centre, _values(errors, fit), side * ndtri((1 + level) / 2))
                 for side in (-1, 1)
             )
             source = "the observed information"
         else:
-            draws = bootstrap(objective, fit, settings, n_resamples, rng, progress)
+            optimum, draws = bootstrap(objective, fit, settings, n_resamples, rng, progress)
+            remaining = optimum - estimates(fit)
             errors = (draws - draws[0]).std(axis=0, ddof=1)
             errors[errors < 4e-16 * np.abs(draws[0])] = 0  # round-off in a fixed parameter
             ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -185,6 +185,7 @@ def summarize(
                     f"{n_failed} of {n_resamples} refits failed and were left out, so the errors "
                     "may be too small. Raise max_iter, or use prior='auto'."
                 )
+        notes += cautions.about_optimum(remaining, errors) if converged else []
         public = fit._replace(density=fit.density.with_flat(()))  # as the estimator scores
         scores = criteria(public, data, n_parameters)
         (entropy,) = data.fold(_entropy, public, work=fit.row_work)

@@ -84,17 +84,21 @@ class Declared(Structured):
         covariances = self.structure.covariances(*point)
         name = "The structure's covariances"
         checks.check_parameter(name, covariances, parameters.factors.shape)
-        checks.check_matrices(name, covariances, self, parameters.means.shape)
-        self._check_gradient(self.attributes(point)["structure_point_"], np.linalg.inv(covariances))
+        whiteners = self.invert(
+            checks.check_matrices(name, covariances, self, parameters.means.shape)[1]
+        )
+        arbitrary = np.cos(np.arange(whiteners.size) ** 2).reshape(whiteners.shape)
+        probes = self.congruence(self.transpose(whiteners), arbitrary)
+        self._check_gradient(self.attributes(point)["structure_point_"], probes)
         return point
 
-    def _check_gradient(self, point: Any, precisions: np.ndarray) -> None:
+    def _check_gradient(self, point: Any, probes: np.ndarray) -> None:
         """Compare autograd's slope of Σ_j tr(P_j Σ_j) with what a small step changes."""
         manifold = self.structure.manifold
 
         @pymanopt.function.autograd(manifold)
         def size(*parts: np.ndarray) -> Any:
-            return anp.sum(precisions * self.structure.covariances(*parts))
+            return anp.sum(probes * self.structure.covariances(*parts))
 
         problem = pymanopt.Problem(manifold, size)
         try:
@@ -105,8 +109,8 @@ class Declared(Structured):
         except Exception as error:  # autograd fails in many ways on what it cannot trace
             raise ValueError(
                 "The structure's covariances are not differentiable by autograd at its initial "
-                "point. Build them with autograd.numpy, assign to no array, and start where they "
-                f"are smooth, at a point that lies on the {manifold}."
+                f"point, or that does not lie on the {manifold}. Build them with autograd.numpy, "
+                "assign to no array, and make the manifold for this number of components."
             ) from error
 
     def improve(self, point: Point, targets: np.ndarray, counts: np.ndarray) -> Point:
