@@ -35,7 +35,7 @@ sanitize: .venv-sanitize/ready
 oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(OLDEST)/python -m pip install -q $$(grep -o '"[a-z][a-z,-]*\(\[[a-z,]*\]\)\?>=[0-9.]*' pyproject.toml \
-		| tr -d '"' | sed 's/>=/==/' | sort -u) cmake ninja "pandas<3" polars pyarrow pytest
+		| tr -d '"' | sed 's/>=/==/' | sort -u) cmake ninja "pandas<3" polars "pyarrow<21" pytest
 	RGMM_REQUIRE_KERNEL=1 PATH="$(abspath $(OLDEST)):$$PATH" \
 		$(OLDEST)/python -m pip install -q --no-build-isolation --no-deps -e .
 	$(OLDEST)/python -m pytest -q $(TESTS)

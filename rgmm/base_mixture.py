@@ -377,6 +377,9 @@ class BaseMixture(DensityMixin, BaseEstimator):
         # Checking names would take most of one row's time.
         if hasattr(X, "columns") or "feature_names_in_" in vars(self):
             validate_data(self, _columns_of(X, table.shape[1]), skip_check_array=True, reset=False)
+            fitted = tuple(vars(self).get("feature_names_in_", ()))
+            if fitted and columns.names and columns.names != fitted:
+                raise ValueError(f"X must have the fit's columns, in their order: {list(fitted)}.")
         if table.shape[1] != d:
             raise ValueError(
                 f"X has {table.shape[1]} features, but {type(self).__name__} is expecting {d} "
@@ -535,6 +538,8 @@ def _named_attributes(X: TableLike) -> dict[str, object]:
     if not hasattr(X := as_frame(X), "columns"):
         return {}
     validate_data(probe := BaseEstimator(), _columns_of(X, len(X.columns)), skip_check_array=True)
+    if names := column_names(X):  # an old scikit-learn cannot read those of a new polars
+        probe.feature_names_in_ = np.array(names, dtype=object)
     return vars(probe)
 
 

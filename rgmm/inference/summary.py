@@ -176,7 +176,7 @@ def summarize(
             optimum, draws = bootstrap(objective, fit, settings, n_resamples, rng, progress)
             remaining = optimum - estimates(fit)
             errors = (draws - draws[0]).std(axis=0, ddof=1)
-            errors[errors < 4e-16 * np.abs(draws[0])] = 0  # round-off in a fixed parameter
+            errors[errors < 1e-14 * np.abs(draws[0])] = 0  # round-off in a fixed parameter
             ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
             lower, upper = (_values(end, fit) for end in ends)
             source = f"{len(draws)} bootstrap resamples"
