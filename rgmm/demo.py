@@ -41,8 +41,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--components", type=int, default=7)
-    # Of seeds 0 to 6, this one has the median ratio of EM's passes to L-BFGS's.
-    parser.add_argument("--seed", type=int, default=1, help="for the start and for SGD's batches")
+    # Of seeds 0 to 4, this one has the median ratio of EM's passes to L-BFGS's.
+    parser.add_argument("--seed", type=int, default=4, help="for the start and for SGD's batches")
     parser.add_argument("--output", default="convergence.png", help="where to save the plot")
     options = parser.parse_args(arguments)
     if options.seed < 0:

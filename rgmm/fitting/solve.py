@@ -136,6 +136,8 @@ def _descend(
         solver = "lbfgs" if solver == "sgd" else solver
         if not (converged or isinstance(solver, str)):
             break  # the user's optimizer has reached its own limit
+        if objective.data.single and not (converged or reg_covar):
+            break  # it stalled on round-off, and the exact stage goes on
         if reg_covar:  # the solver held a correction, which must not have moved
             change = np.ptp(correction(evaluation.parameters) - correction(before.parameters))
             converged = converged and change**2 <= trace.options.tol
