@@ -144,7 +144,7 @@ class Fitter:
         covariance_type = self._settings.covariance_type
         parameters = start.parameters
         searched = start.penalizer if self._settings.automatic_prior else None
-        if searched and parameters.covariance_type is not covariance_type:
+        if searched:
             searched = converted_prior(searched, parameters, covariance_type)
         penalizer = searched or self.penalizer(len(parameters.means))
         density = parameters.density.with_flat(self.search.template.density.flat)

@@ -83,14 +83,12 @@ def _stages(data: Data, start: Parameters, options: SolverOptions) -> list[Stage
     if small and not (isinstance(data, LocalData) and data.n_counted == data.n_rows):
         data = data.sample(most, options.rng)  # all rows with weight, in this process
     truncate = small and len(start.means) >= _MIN_TRUNCATED
+    work = data.n_counted * start.row_work
     inexact = data
-    if data.n_counted * start.row_work >= _MIN_INEXACT_WORK:
+    if work >= _MIN_INEXACT_WORK:
         inexact = approximate(data, start.row_work, truncate=truncate)
     sizes: tuple[int, ...] = ()
-    if (
-        data.n_counted * start.row_work >= _MIN_SAMPLED_WORK
-        and not start.covariance_type.structured
-    ):
+    if work >= _MIN_SAMPLED_WORK and not start.covariance_type.structured:
         least = sample_size(start.covariance_type, *start.means.shape)
         sizes = _sizes(min(data.n_counted // _GROWTH, most), least)
     if inexact is data:

@@ -27,14 +27,16 @@ def converted_prior(
 ) -> Penalizer:
     """The search's prior for these parameters, as strong for each parameter of the other type."""
     own = parameters.covariance_type
+    if own is covariance_type:
+        return penalizer
     sizes = parameters.means.shape
-    share = max(covariance_type.n_parameters(*sizes), 1) / own.n_parameters(*sizes)
+    share = min(max(covariance_type.n_parameters(*sizes), 1) / own.n_parameters(*sizes), 1)
     ridge = penalizer.ridge
     if ridge.ndim > 1 and covariance_type.shared:
         ridge = np.average(ridge, 0, parameters.weights)
     return penalizer._replace(
-        rho=min(share, 1) * covariance_type.pool(np.asarray(penalizer.rho)),
-        scale=min(share, 1) * _pooled(penalizer.scale, own, covariance_type),
+        rho=share * covariance_type.pool(np.asarray(penalizer.rho)),
+        scale=share * _pooled(penalizer.scale, own, covariance_type),
         ridge=covariance_type.restrict(ridge),
     )
 
